@@ -1,0 +1,5 @@
+"""A learned adaptive mesh refinement controller for PyMFEM."""
+
+from amr_policy._version import __version__
+
+__all__ = ["__version__"]

@@ -1,0 +1,1 @@
+"""Reading saved meshes and fields, and writing marks, scores and pictures."""

@@ -1,0 +1,56 @@
+"""How the runtime compiles its kernels and spreads them over threads."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# No "nnan" or "ninf": the kernels rely on infinities, and a NaN must stay visible.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use; cache beside the source, else in the user's cache, else not at all."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # numba found no writable folder
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper of kernels. Keep it in its callers' file: numba's cache watches only that one."""
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
+def sized(length: int) -> tuple[int, ...]:
+    """A kernel argument whose `len` is a compile-time constant, so that loops over it unroll."""
+    return (0,) * length
+
+
+@intrinsic
+def scratch(context: Any, rows: Any, columns: Any) -> Any:
+    """A pointer to len(rows) * len(columns) doubles on the stack, which LLVM keeps in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double = context.get_data_type(numba.float64)
+        return cgutils.alloca_once(builder, double, size=len(rows) * len(columns))
+
+    return numba.types.CPointer(numba.float64)(rows, columns), generate
+
+
+def in_chunks(work: Callable[[int, int], object], count: int, chunk: int, threads: int) -> None:
+    """Call `work(start, stop)` over `range(count)`. No thread outlives the call."""
+    starts = range(0, count, chunk)
+
+    def run(start: int) -> None:
+        work(start, min(start + chunk, count))
+
+    if threads == 1 or len(starts) <= 1:
+        for start in starts:
+            run(start)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(run, starts))

@@ -1,0 +1,1 @@
+"""Small real simulations, shared by the demo, the benchmark, training and evaluation."""

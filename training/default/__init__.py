@@ -1,0 +1,1 @@
+"""Training of `features` policies, the shipped `default` among them."""
