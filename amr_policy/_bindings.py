@@ -1,0 +1,82 @@
+"""PyMFEM's objects seen from numpy. Every view dangles after the next change to its object."""
+
+import ctypes
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def mfem_of(thing: object) -> ModuleType | None:
+    """`mfem.ser` or `mfem.par`, whichever `thing` is from: a process can hold only one."""
+    for cls in type(thing).__mro__:
+        for flavour in ("ser", "par"):
+            if cls.__module__.startswith(f"mfem._{flavour}."):
+                name = f"mfem.{flavour}"
+                return sys.modules.get(name) or importlib.import_module(name)
+    return None
+
+
+def library(thing: object) -> Any:
+    """`mfem_of` for what is known to be an MFEM object."""
+    return mfem_of(thing)
+
+
+def is_a(thing: object, name: str) -> bool:
+    """Whether `thing` is an instance of MFEM's class of that name."""
+    return isinstance(thing, getattr(mfem_of(thing), name, ()))
+
+
+def address(thing: Any) -> int:
+    """Of the C++ object; Python can hold several proxies for one."""
+    return int(thing.this)
+
+
+def space_of(thing: Any) -> Any:
+    """The space of a field or form, as its parallel class if it has one."""
+    return thing.ParFESpace() if hasattr(thing, "ParFESpace") else thing.FESpace()
+
+
+def mesh_of(space: Any) -> Any:
+    return space.GetParMesh() if hasattr(space, "GetParMesh") else space.GetMesh()
+
+
+def ints(pointer: Any, count: int) -> np.ndarray:
+    if count == 0:
+        return np.empty(0, np.int32)
+    return np.frombuffer((ctypes.c_int32 * count).from_address(int(pointer)), np.int32)
+
+
+def int_view(array: Any) -> np.ndarray:
+    return ints(array.GetData(), array.Size())
+
+
+def int_array(mfem: Any, values: np.ndarray) -> Any:
+    array = mfem.intArray(len(values))
+    int_view(array)[:] = values
+    return array
+
+
+def real_view(vector: Any) -> np.ndarray:
+    if vector.Size() == 0:
+        return np.empty(0)
+    vector.HostRead()
+    return vector.GetDataArray()
+
+
+def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Row r of an `mfem.Table` is entries[starts[r]:starts[r + 1]]."""
+    if table.Size() <= 0:
+        return np.zeros(1, np.int32), np.empty(0, np.int32)
+    starts = ints(table.GetI(), table.Size() + 1)
+    return starts, ints(table.GetJ(), int(starts[-1]))
+
+
+def component_view(field: Any) -> np.ndarray:
+    """(dofs, components) values of a GridFunction, whatever its ordering."""
+    space, data = field.FESpace(), real_view(field)
+    if space.GetOrdering() == library(field).Ordering.byNODES:
+        return data.reshape(space.GetVDim(), space.GetNDofs()).T
+    return data.reshape(space.GetNDofs(), space.GetVDim())
