@@ -15,7 +15,7 @@ _STAGES: dict[str, dict[str, tuple[str, ...]]] = {
     "features": {"outputs": ()},
     "independent": {"scores": ()},
     "graph": {"embeddings": (), "scores": ("embeddings",)},
-    "pooled": {"pooled": (), "context": ("pooled",), "scores": ("context",)},
+    "pooled": {"pooled": (), "context": ("pooled",), "scores": ("pooled", "context")},
 }
 
 
@@ -27,6 +27,8 @@ class Policy:
         self.metadata = file.metadata
         self.kind: str = file.metadata["observation"]["kind"]
         self.layout = file.layout
+        declared = _onnx.signature(file.model.graph.output)
+        self.row_shapes = {output: shape[1:] for output, (_, shape) in declared.items()}
         self._sessions = {}
         for output, given in _STAGES[file.layout].items():
             part = _onnx.extract(file.model, given, output)
@@ -49,10 +51,10 @@ class Policy:
             (result,) = self._sessions[output].run([output], inputs)
         except Exception as error:
             raise ValueError(f"policy {self.name} failed to compute {output}: {error}") from error
-        rows = len(next(iter(inputs.values())))
-        if output not in ("pooled", "context") and result.shape[:1] != (rows,):
+        rows = 1 if output == "pooled" else len(inputs.get("values", next(iter(inputs.values()))))
+        if result.shape != (rows, *self.row_shapes[output]):
             raise ValueError(
-                f"policy {self.name} gave {output} of shape {result.shape} for {rows} elements: "
+                f"policy {self.name} gave {output} of shape {result.shape}, not as it declares: "
                 "write the file again with `amr-policy export`"
             )
         return result

@@ -161,7 +161,7 @@ def _window_layouts(outputs: Signature) -> dict[str, tuple[Signature, Signature]
         shape = outputs.get(output, (FLOAT32, ()))[1]
         return max(1, min((shape and shape[-1]) or 1, limit))
 
-    windows: Signature = {"windows": (FLOAT32, (None, 24, 24, 2))}
+    windows: Signature = dict.fromkeys(("values", "depths"), (FLOAT32, (None, 24, 24)))
     scores: Signature = {"scores": (FLOAT32, (None,))}
     table = (INT64, (None, None))
     return {
@@ -174,8 +174,8 @@ def _window_layouts(outputs: Signature) -> dict[str, tuple[Signature, Signature]
             windows,
             {
                 **scores,
-                "pooled": (FLOAT32, (width("pooled", MAX_WIDTH),)),
-                "context": (FLOAT32, (width("context", MAX_BYTES // 4),)),
+                "pooled": (FLOAT32, (1, width("pooled", MAX_WIDTH))),
+                "context": (FLOAT32, (1, width("context", MAX_BYTES // 4))),
             },
         ),
     }

@@ -1,0 +1,102 @@
+"""Scores from a `window` policy. Windows are made, used and dropped a chunk at a time."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from amr_policy._clock import Clock
+from amr_policy._kernels import in_chunks
+from amr_policy._policy import Policy
+from amr_policy._rectangles import rectangles
+from amr_policy._snapshot import Snapshot
+from amr_policy._team import ALONE, Halo
+from amr_policy._window import neighbour_table, sample
+
+CHUNK = 192  # elements: enough to hide the cost of a call, few enough to stay in cache
+
+Observe = Callable[[int, int], Any]  # (start, stop) -> values and depths of those elements
+
+
+def window_scores(
+    policy: Policy, snapshot: Snapshot, depths: np.ndarray, threads: int, clock: Clock
+) -> np.ndarray:
+    """(n,) float64 logits. Collective under MPI, where an error is raised on every rank."""
+    mesh = snapshot.mesh
+    with clock.stage("observation"):
+        field = rectangles(snapshot, depths, threads)
+        graph = neighbour_table(snapshot, depths) if policy.layout == "graph" else ()
+    sampling: list[float] = []
+
+    def observe(start: int, stop: int) -> np.ndarray:
+        began = time.perf_counter()
+        windows = sample(field, np.arange(start, stop))
+        sampling.append(time.perf_counter() - began)
+        return windows
+
+    with clock.stage("inference"):
+        scores = run_stages(policy, observe, mesh.count, graph, threads, mesh.halo)
+    # The two stages alternate on every thread, so sampling gets its share of the elapsed time.
+    share = sum(sampling) / max(1, min(threads, len(sampling)))
+    clock.seconds["inference"] -= share
+    clock.seconds["observation"] += share
+
+    with mesh.halo.team.together():
+        if not np.isfinite(scores).all():
+            raise ValueError(
+                f"policy {policy.name} gave NaN or Inf for element {np.isfinite(scores).argmin()}: "
+                "a window policy needs a field of about unit size. Rescale the field, or use the "
+                "policy 'default', which does not depend on units"
+            )
+    return scores.astype(np.float64)
+
+
+def run_stages(
+    policy: Policy,
+    observe: Observe,
+    count: int,
+    graph: Sequence[np.ndarray],
+    threads: int,
+    halo: Halo | None = None,
+) -> np.ndarray:
+    """The scores of `count` elements; `graph` is the neighbour table, if the policy needs one."""
+    halo = halo or Halo(ALONE, {}, {}, count)
+    team = halo.team
+
+    def each_chunk(output: str, keep: Callable[[slice, np.ndarray], None], **given: Any) -> None:
+        def work(start: int, stop: int) -> None:
+            values, depths = observe(start, stop)
+            keep(slice(start, stop), policy.compute(output, **given, values=values, depths=depths))
+
+        with team.together():
+            in_chunks(work, count, CHUNK, threads)
+
+    if policy.layout == "graph":
+        embeddings = np.empty((halo.rows, *policy.row_shapes["embeddings"]), np.float32)
+        each_chunk("embeddings", embeddings.__setitem__)
+        halo.fill(embeddings)
+        # A ghost sends messages, but we do not know its own neighbours.
+        ghosts = ((0, halo.rows - count), (0, 0))
+        neighbours, difference = (
+            np.pad(graph[0], ghosts, constant_values=-1),
+            np.pad(graph[1], ghosts),
+        )
+        with team.together():
+            inputs = {"neighbours": neighbours, "depth_difference": difference}
+            scores = policy.compute("scores", embeddings=embeddings, **inputs) if count else []
+        return np.asarray(scores[:count], np.float32)
+
+    shared = {}
+    if policy.layout == "pooled":
+        sums = np.zeros((-(-count // CHUNK), *policy.row_shapes["pooled"]))
+
+        def add(rows: slice, mean: np.ndarray) -> None:
+            sums[rows.start // CHUNK] = mean[0] * (rows.stop - rows.start)
+
+        each_chunk("pooled", add)
+        pooled = (team.sum(sums.sum(axis=0)) / max(1, team.sum(count)))[None].astype(np.float32)
+        shared = {"pooled": pooled, "context": policy.compute("context", pooled=pooled)}
+    result = np.empty(count, np.float32)
+    each_chunk("scores", result.__setitem__, **shared)
+    return result
