@@ -1,0 +1,71 @@
+"""Comparing a policy, run as the controller runs it, with the torch network it came from."""
+
+import numpy as np
+import torch
+from torch import nn
+
+from amr_policy._policy import Policy
+from amr_policy._policy_file import PolicyFile
+from amr_policy._window_scores import run_stages
+from amr_policy.training.paper import networks
+
+SIZES = (1, 2, 64, 777)  # elements; the last spans several chunks and ends in a part of one
+TOLERANCE = 2e-4  # relative to the largest output, or to 1; float32 rounding is about 1e-6
+
+
+def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
+    """Seeded inputs for n elements that span the range of real ones, exact zeros included."""
+    rng = np.random.default_rng(n)
+    if not isinstance(network, networks.Network):
+        from amr_policy._features import COUNT
+
+        features = 10 ** rng.uniform(-4, 2, (n, COUNT)) * (rng.random((n, COUNT)) > 0.1)
+        return {"features": features.astype(np.float32)}
+
+    y, x = np.indices((24, 24)) / 24
+    a, b, c, d = rng.normal(size=(4, n, 1, 1))
+    front = np.tanh(10 * (a * (x - 0.5) + b * (y - 0.5)))
+    values = 10 ** rng.uniform(-2, 0, (n, 1, 1)) * (front + c + 0.1 * rng.normal(size=front.shape))
+    values[5::9] = 0
+    depths = rng.integers(0, 4, (n, 1, 1)) + (x > d) + (y < c)
+    inputs = {"values": values.astype(np.float32), "depths": depths.astype(np.float32)}
+    if network.needs_graph:
+        table = (n, 1 + n % 7)
+        inputs["neighbours"] = np.where(rng.random(table) < 0.3, -1, rng.integers(0, n, table))
+        inputs["depth_difference"] = rng.integers(-4, 5, table) * (inputs["neighbours"] >= 0)
+    return inputs
+
+
+def verify(file: PolicyFile, network: nn.Module) -> float:
+    """The largest relative difference at any size, on one thread or two; raises if too large."""
+    policies = {threads: Policy(file, threads) for threads in (1, 2)}
+    worst = 0.0
+    for n in SIZES:
+        inputs = sample_inputs(network, n)
+        expected = _by_torch(network, inputs)
+        for threads, policy in policies.items():
+            found = _by_onnxruntime(policy, inputs, threads)
+            difference = float(np.abs(found - expected).max() / max(1, np.abs(expected).max()))
+            if not difference <= TOLERANCE:
+                raise ValueError(
+                    f"onnxruntime and torch differ by {difference:.1e} (allowed: {TOLERANCE:.0e}) "
+                    f"on {file.name} at {n} elements and {threads} thread(s), so nothing was "
+                    "written. Check the weights for extreme values, or try another onnxruntime"
+                )
+            worst = max(worst, difference)
+    return worst
+
+
+@torch.no_grad()
+def _by_torch(network: nn.Module, inputs: dict[str, np.ndarray]) -> np.ndarray:
+    tensors = [torch.from_numpy(array) for array in inputs.values()]
+    if isinstance(network, networks.Network):
+        return network.score(torch.stack(tensors[:2], dim=-1), *tensors[2:]).numpy()
+    return network(*tensors).numpy()
+
+
+def _by_onnxruntime(policy: Policy, inputs: dict[str, np.ndarray], threads: int) -> np.ndarray:
+    if policy.kind == "features":
+        return policy.run(inputs["features"])
+    values, depths, *graph = inputs.values()
+    return run_stages(policy, lambda a, b: (values[a:b], depths[a:b]), len(values), graph, threads)
