@@ -63,10 +63,13 @@ def l2_error(field: mfem.GridFunction, exact: Function, extra_degree: int = 6) -
 
 
 def assembled(form: mfem.BilinearForm) -> sparse.csr_array:
-    """Assemble the form and copy its matrix out of MFEM."""
+    """Assemble the form, and return a copy of its matrix."""
     form.Assemble()
     form.Finalize()
-    matrix = form.SpMat()
+    return to_scipy(form.SpMat())
+
+
+def to_scipy(matrix: mfem.SparseMatrix) -> sparse.csr_array:
     parts = (matrix.GetDataArray(), matrix.GetJArray(), matrix.GetIArray())
     return sparse.csr_array(parts, shape=(matrix.Height(), matrix.Width()), copy=True)
 
@@ -84,3 +87,9 @@ def without_noise(matrix: sparse.csr_array) -> sparse.csr_array:
     matrix.data[np.abs(matrix.data) < 1e-14 * scale] = 0.0
     matrix.eliminate_zeros()
     return matrix
+
+
+def follow_mesh(field: mfem.GridFunction) -> None:
+    """Carry the field over to its mesh, which has just changed."""
+    field.FESpace().Update()
+    field.Update()

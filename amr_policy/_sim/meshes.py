@@ -5,6 +5,8 @@ from pathlib import Path
 import mfem.ser as mfem
 import numpy as np
 
+from amr_policy._sim.fields import follow_mesh, new_field, node_points
+
 SHAPES = {
     "quad": (2, mfem.Element.QUADRILATERAL),
     "triangle": (2, mfem.Element.TRIANGLE),
@@ -34,3 +36,28 @@ def sample(name: str) -> mfem.Mesh:
     if not path.is_file():
         raise FileNotFoundError(f"{path} is missing: install the mfem wheel from PyPI")
     return mfem.Mesh(str(path), 1, 1)
+
+
+def centres(mesh: mfem.Mesh) -> np.ndarray:
+    """(elements, space dimension)"""
+    means = new_field(mesh, 0)
+    return node_points(means.FESpace())
+
+
+def sizes(mesh: mfem.Mesh) -> np.ndarray:
+    """h = volume^(1/dim) of each element."""
+    means, one = new_field(mesh, 0), mfem.ConstantCoefficient(1.0)
+    volumes = mfem.LinearForm(means.FESpace())
+    volumes.AddDomainIntegrator(mfem.DomainLFIntegrator(one, 0, 2))
+    volumes.Assemble()
+    return volumes.GetDataArray() ** (1 / mesh.Dimension())
+
+
+def depths(mesh: mfem.Mesh) -> np.ndarray:
+    return np.fromiter(map(mesh.ncmesh.GetElementDepth, range(mesh.GetNE())), int, mesh.GetNE())
+
+
+def refine(field: mfem.GridFunction, elements: np.ndarray) -> None:
+    """Refine these elements of the field's mesh, and update the field."""
+    field.FESpace().GetMesh().GeneralRefinement(mfem.intArray(np.asarray(elements).tolist()))
+    follow_mesh(field)

@@ -1,1 +1,5 @@
-"""Measurements of a `features` policy against the baselines."""
+"""Measurements of a `features` policy against the baselines.
+
+Each study is a module with `EPISODES`, its default count, and
+`study(policy, episodes, seed) -> Report`. Every method in a study sees the same episodes.
+"""
