@@ -154,7 +154,7 @@ def extract(model: Any, given: Collection[str], wanted: str) -> bytes:
         "initializer": [tensor for tensor in graph.initializer if tensor.name in needed],
         "input": [value for value in inputs if value.name in needed],
         "output": [value for value in graph.output if value.name == wanted.encode()],
-        "value_info": [],
+        "value_info": [value for value in graph.value_info if value.name in needed],
     }.items():
         part.graph.ClearField(field)
         getattr(part.graph, field).extend(items)

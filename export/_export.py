@@ -124,16 +124,10 @@ def _trace(network: nn.Module) -> onnx.ModelProto:
 
     # The exporter notes source paths and stack traces on everything it makes.
     body = model.graph
-    del body.value_info[:]
-    for part in (model, body, *body.node, *body.initializer, *body.input, *body.output):
+    values = *body.input, *body.output, *body.value_info
+    for part in (model, body, *body.node, *body.initializer, *values):
         part.ClearField("metadata_props")
         part.ClearField("doc_string")
-    for value in (*body.input, *body.output):
-        for axis, name in zip(
-            value.type.tensor_type.shape.dim, ("elements", "slots"), strict=False
-        ):
-            if axis.dim_param:
-                axis.dim_param = name
     return model
 
 

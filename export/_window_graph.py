@@ -50,7 +50,7 @@ class PlanarEncoder(nn.Module):
         slopes = a[:, 1:] / (a[:, 1:].abs() + 0.1)
         filtered = torch.relu(
             nn.functional.conv2d(shape, self.value_filters, self.bias, stride=(4, 2))
-            + nn.functional.conv2d(depths[:, None], self.depth_filters, stride=(4, 2))
+            + nn.functional.conv2d(depths.unsqueeze(1), self.depth_filters, stride=(4, 2))
         )
         numbers = [a[:, :1], 2 * slopes, 2 * torch.log(rms / 0.003)]
         return torch.cat([filtered.flatten(1), *numbers], dim=1)
