@@ -14,7 +14,7 @@ from amr_policy._snapshot import Snapshot
 from amr_policy._team import ALONE, Halo
 from amr_policy._window import neighbour_table, sample
 
-CHUNK = 192  # elements: enough to hide the cost of a call, few enough to stay in cache
+CHUNK = 256  # elements: enough to hide the cost of a call, few enough to stay in cache
 
 Observe = Callable[[int, int], Any]  # (start, stop) -> values and depths of those elements
 

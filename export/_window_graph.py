@@ -20,6 +20,11 @@ class Images(NamedTuple):
         return self.values.dtype
 
 
+def _products(images: Tensor, rows: list[Tensor]) -> Tensor:
+    """(n, len(rows)) dot products. One matrix product this narrow would be padded to 16 columns."""
+    return torch.cat([nn.functional.linear(row, images) for row in rows]).T
+
+
 class PlanarEncoder(nn.Module):
     """`networks.Encoder` on separate channels, with its features in the order `self.order`.
 
@@ -30,7 +35,9 @@ class PlanarEncoder(nn.Module):
 
     def __init__(self, encoder: networks.Encoder) -> None:
         super().__init__()
-        self.fit, self.minus_plane, self.means = encoder.fit, -encoder.plane, encoder.means
+        self.minus_plane = -encoder.plane
+        self.fit = [row.clone() for row in encoder.fit.T.contiguous().split(1)]
+        self.means = [row.clone() for row in encoder.means.T.contiguous().split(1)]
         conv = encoder.conv
         assert conv.bias is not None
         rows = [nn.functional.pad(conv.weight.detach(), (0, 0, top, 2 - top)) for top in (0, 2)]
@@ -43,9 +50,9 @@ class PlanarEncoder(nn.Module):
     def forward(self, images: Images) -> Tensor:
         values, depths = images
         value = values.flatten(1)
-        a = value @ self.fit
+        a = _products(value, self.fit)
         rest = torch.addmm(value, a, self.minus_plane)
-        rms = torch.sqrt((rest * rest) @ self.means + networks.FLOOR**2)
+        rms = torch.sqrt(_products(rest * rest, self.means) + networks.FLOOR**2)
         shape = (rest * torch.reciprocal(rms[:, :1])).reshape(-1, 1, *values.shape[1:])
         slopes = a[:, 1:] / (a[:, 1:].abs() + 0.1)
         filtered = torch.relu(
