@@ -44,25 +44,27 @@ class Encoder(nn.Module):
         first, second = (axis.flatten() for axis in torch.meshgrid(line, line, indexing="ij"))
         inside = ((first.abs() < 0.5) & (second.abs() < 0.5)).float()
         plane = torch.stack([torch.ones_like(first), first, second])  # (3, pixels), orthogonal
-        fit = (plane * inside).T / (plane**2 * inside).sum(1)
-        means = torch.stack([plane[0] / WINDOW**2, inside / inside.sum()], dim=1)
+        # (pixels, 3) and (pixels, 2), stored by columns: BLAS is four times faster that way.
+        fit = (plane * inside / (plane**2 * inside).sum(1, keepdim=True)).T
+        means = torch.stack([plane[0] / WINDOW**2, inside / inside.sum()]).T
         for name, constant in {"plane": plane, "fit": fit, "means": means}.items():
-            self.register_buffer(name, constant.contiguous(), persistent=False)
+            self.register_buffer(name, constant, persistent=False)
 
+    @torch.no_grad()
     def normalise(self, windows: Tensor) -> tuple[Tensor, Tensor]:
-        """(n, 24, 24, 2) -> the image (n, 24, 24, 2) and the five numbers (n, 5). No weights."""
-        value = windows[..., 0].reshape(-1, WINDOW**2)
+        """(n, 24, 24, 2) -> the image (n, 2, 24, 24) and the five numbers (n, 5). No weights."""
+        image = windows.permute(0, 3, 1, 2).clone(memory_format=torch.contiguous_format)
+        value = image[:, 0].flatten(1)  # changed in place: memory traffic is most of the cost
         a = value @ self.fit
-        rest = value - a @ self.plane
-        rms = torch.sqrt((rest * rest) @ self.means + FLOOR**2)  # (n, 2): window, element
-        shape = (rest / rms[:, :1]).reshape(-1, WINDOW, WINDOW)
+        value.addmm_(a, self.plane, alpha=-1)
+        rms = torch.sqrt((value * value) @ self.means + FLOOR**2)  # (n, 2): window, element
+        value /= rms[:, :1]
         slopes = a[:, 1:] / (a[:, 1:].abs() + 0.1)
-        numbers = torch.cat([a[:, :1], 2 * slopes, 2 * torch.log(rms / 0.003)], dim=1)
-        return torch.stack([shape, windows[..., 1]], dim=-1), numbers
+        return image, torch.cat([a[:, :1], 2 * slopes, 2 * torch.log(rms / 0.003)], dim=1)
 
     def forward(self, windows: Tensor) -> Tensor:
         image, numbers = self.normalise(windows)
-        filtered = torch.relu(self.conv(image.permute(0, 3, 1, 2))).permute(0, 2, 3, 1)
+        filtered = self.conv(image).relu_().permute(0, 2, 3, 1)
         return torch.cat([filtered.flatten(1), numbers], dim=1)
 
 
