@@ -31,7 +31,7 @@ def export_policy(
     saved = load_checkpoint(checkpoint)
     if Path(output).exists() and Path(output).samefile(checkpoint):
         raise ValueError(f"the output {output} is the checkpoint itself: choose another name")
-    network = _network(saved, str(checkpoint))
+    network = restore_network(saved, str(checkpoint))
     model = _trace(network)
     provenance = {**saved["provenance"], "command": _portable(saved["provenance"]["command"])}
     metadata = {
@@ -55,7 +55,7 @@ def export_policy(
     return {"path": str(output), "bytes": len(data), "sizes": SIZES, "difference": difference}
 
 
-def _network(saved: dict[str, Any], name: str) -> nn.Module:
+def restore_network(saved: dict[str, Any], name: str) -> nn.Module:
     arguments = dict(saved["network"])
     arch = arguments.pop("arch")
     observation = saved["policy"]["observation"]

@@ -42,9 +42,9 @@ def verify(file: PolicyFile, network: nn.Module) -> float:
     worst = 0.0
     for n in SIZES:
         inputs = sample_inputs(network, n)
-        expected = _by_torch(network, inputs)
+        expected = by_torch(network, inputs)
         for threads, policy in policies.items():
-            found = _by_onnxruntime(policy, inputs, threads)
+            found = by_onnxruntime(policy, inputs, threads)
             difference = float(np.abs(found - expected).max() / max(1, np.abs(expected).max()))
             if not difference <= TOLERANCE:
                 raise ValueError(
@@ -57,14 +57,14 @@ def verify(file: PolicyFile, network: nn.Module) -> float:
 
 
 @torch.no_grad()
-def _by_torch(network: nn.Module, inputs: dict[str, np.ndarray]) -> np.ndarray:
+def by_torch(network: nn.Module, inputs: dict[str, np.ndarray]) -> np.ndarray:
     tensors = [torch.from_numpy(array) for array in inputs.values()]
     if isinstance(network, networks.Network):
         return network.score(torch.stack(tensors[:2], dim=-1), *tensors[2:]).numpy()
     return network(*tensors).numpy()
 
 
-def _by_onnxruntime(policy: Policy, inputs: dict[str, np.ndarray], threads: int) -> np.ndarray:
+def by_onnxruntime(policy: Policy, inputs: dict[str, np.ndarray], threads: int) -> np.ndarray:
     if policy.kind == "features":
         return policy.run(inputs["features"])
     values, depths, *graph = inputs.values()
