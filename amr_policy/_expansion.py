@@ -64,8 +64,8 @@ def expand(
     steps = [stride // values.itemsize for stride in values.strides]
     span = (len(values) - 1) * steps[0] + (values.shape[1] - 1) * steps[1] + 1
     flat = np.lib.stride_tricks.as_strided(values, (span,), (values.itemsize,))
-    matrix = _matrix(basis, degree)
-    _expand(flat, *steps, dofs, rows, matrix, basis.shells, taylor, energy, _LANES, sized(1))
+    tables = _matrix(basis, degree), basis.shells, basis.unity
+    _expand(flat, *steps, dofs, rows, *tables, taylor, energy, _LANES, sized(1))
 
 
 @kernel
@@ -77,6 +77,7 @@ def _expand(
     rows: np.ndarray,
     matrix: np.ndarray,
     shells: np.ndarray,
+    unity: np.ndarray,
     taylor: np.ndarray,
     energy: np.ndarray,
     lanes: tuple[int, ...],
@@ -95,10 +96,10 @@ def _expand(
             offset = component * component_step
             # Differences from the first dof: a large constant offset then costs no digits.
             for lane in range(used):
-                base[lane] = values[np.uint64(dofs[first + lane, 0] * dof_step + offset)]
+                base[lane] = values[np.uint64(dofs[first + lane, 0] * dof_step + offset)] / unity[0]
                 for k in range(1, count):
                     at = np.uint64(dofs[first + lane, k] * dof_step + offset)
-                    local[k, lane] = values[at] - base[lane]
+                    local[k, lane] = values[at] - base[lane] * unity[k]
             for row in range(len(matrix)):
                 for lane in range(width):
                     total[lane] = 0.0

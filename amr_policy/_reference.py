@@ -49,9 +49,14 @@ class Shape:
         return (points - self.corners.mean(axis=0)) @ self._regular
 
     @cached_property
+    def reference_volume(self) -> float:
+        """In MFEM's reference coordinates."""
+        return float(self.quadrature(2)[1].sum())
+
+    @cached_property
     def volume(self) -> float:
         """In z."""
-        return float(np.linalg.det(self._regular) * self.quadrature(2)[1].sum())
+        return float(np.linalg.det(self._regular)) * self.reference_volume
 
     @cached_property
     def planes(self) -> np.ndarray:
@@ -130,10 +135,23 @@ class Basis:
         """(points, dofs) values of the shape functions."""
         return monomials(z, self.exponents) @ self.coefficients
 
+    def gradients(self, z: np.ndarray) -> np.ndarray:
+        """(dim, points, dofs) derivatives of the shape functions in z."""
+        lowered = np.maximum(self.exponents - np.eye(self.shape.dim, dtype=int)[:, None], 0)
+        terms = [monomials(z, e) * p for e, p in zip(lowered, self.exponents.T, strict=True)]
+        return np.array(terms) @ self.coefficients
+
     def taylor(self, degree: int) -> np.ndarray:
         """(len(graded(dim, degree)), dofs): dof values -> Taylor coefficients at the centre."""
         wanted = graded(self.shape.dim, degree)
         return (wanted[:, None] == self.exponents).all(axis=2) @ self.coefficients
+
+    @cached_property
+    def unity(self) -> np.ndarray:
+        """The dof values of the constant one: all ones, except in a few special bases."""
+        if np.allclose(self.modes.sum(axis=1)[1:], 0, atol=1e-9):
+            return np.ones(self.modes.shape[1])
+        return np.linalg.lstsq(self.coefficients, np.eye(len(self.modes))[0])[0]
 
     @cached_property
     def shells(self) -> np.ndarray:

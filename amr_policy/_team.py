@@ -78,6 +78,18 @@ class Team:
 ALONE = Team()
 
 
+def team_for(field: Any, comm: Any) -> Team:
+    """A ParGridFunction brings its own communicator; serial fields use the one given."""
+    if comm is not None and not type(comm).__module__.startswith("mpi4py"):
+        raise TypeError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
+    if not hasattr(field, "ParFESpace"):
+        return Team(comm)
+    own = field.ParFESpace().GetComm()
+    if comm is not None and comm.Get_group().Compare(own.Get_group()) != 0:
+        raise ValueError("comm is not the ParMesh's own communicator: leave it out")
+    return Team(own)
+
+
 class Halo:
     """The elements of other ranks that touch ours. They take the rows after our own."""
 
@@ -102,3 +114,16 @@ class Halo:
         for rank, rows in self.team.swap(outgoing).items():
             for table, part in zip(tables, np.hsplit(rows, edges), strict=True):
                 table[self.received[rank]] = part
+
+    def hand_over(self, items: np.ndarray, column: int) -> np.ndarray:
+        """Send rows whose `column` names a ghost to its owner; there it names the element."""
+        outgoing = {}
+        for rank, rows in self.received.items():
+            outgoing[rank] = items[
+                (items[:, column] >= rows.start) & (items[:, column] < rows.stop)
+            ]
+            outgoing[rank][:, column] -= rows.start
+        incoming = self.team.swap(outgoing)
+        for rank, arrived in incoming.items():
+            arrived[:, column] = self.sent[rank][arrived[:, column].astype(np.int64)]
+        return np.concatenate([items[:0], *incoming.values()])

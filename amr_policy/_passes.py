@@ -1,0 +1,168 @@
+"""One `adapt` to a budget or a tolerance: coarsening passes, then refining passes.
+
+The policy looks at the field once, because a field that was only interpolated tells nothing new.
+Its predictions follow the elements through every pass, and are swept anew over each finer mesh.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from amr_policy import _conservation
+from amr_policy._allocation import Goal, Merges, Plan, plan
+from amr_policy._clock import Clock
+from amr_policy._errors import ErrorModel, rounded
+from amr_policy._flow import Flow
+from amr_policy._frames import AFFINE
+from amr_policy._hierarchy import Depths, Families
+from amr_policy._marking import top_k
+from amr_policy._remesh import Columns, Remesher
+from amr_policy._snapshot import MeshSnapshot
+from amr_policy._transport import sweep
+
+# A pass costs the same however little it does. After the first of its kind, one that would move
+# less than this share of the elements and of the squared error is left out.
+_WORTHWHILE = 0.01
+_MOST_PASSES = 40  # of each kind
+
+
+@dataclass
+class Passes:
+    remesher: Remesher
+    depths: Depths
+    max_depth: int | None
+    goal: Goal
+    mesh: MeshSnapshot
+    present: ErrorModel
+    flow: Flow | None
+    threads: int
+    clock: Clock
+
+    def __post_init__(self) -> None:
+        self.refined = self.coarsened = 0
+        self._team = self.remesher.team
+        self._swept: ErrorModel | None = None
+
+    @property
+    def ahead(self) -> ErrorModel:
+        """The errors over the horizon."""
+        if self.flow is None:
+            return self.present
+        if self._swept is None:
+            with self.clock.stage("transport"):
+                self._swept = sweep(self.present, self.mesh, self.flow, self.threads)
+        return self._swept
+
+    def _room(self) -> np.ndarray:
+        if self.max_depth is None:
+            return np.full(self.mesh.count, np.inf)
+        return self.max_depth - self.depths.of(np.arange(self.mesh.count), self.mesh) + 1e-9
+
+    def _slight(self, moves: int, count: int, proposal: Plan) -> bool:
+        few = moves * (2**self.mesh.dim - 1) < _WORTHWHILE * count
+        return few and proposal.final_error > (1 - 2 * _WORTHWHILE) * proposal.error
+
+    def coarsen(self, fields: list[Any], demand: float) -> None:
+        """Merge families, if the whole plan cuts the error or the elements to `demand`."""
+        for number in range(_MOST_PASSES):
+            families = Families(self.remesher.mesh, self._team, self.remesher.nc_limit)
+            attribute = self.mesh.attributes.astype(float)
+            error, loss, first, second = families.sums(
+                [self.ahead.error, self.ahead.loss, attribute, attribute**2]
+            )
+            one_material = second * families.size == first**2
+            ours = np.flatnonzero(families.ours & one_material)
+            size, leaders = families.size[ours], families.first[ours]
+            merges = Merges(size, error[ours], loss[ours], self.depths.of(leaders, self.mesh))
+            proposal = plan(self.ahead, self._room(), merges, self.mesh.dim, self.goal, self._team)
+
+            count = self.remesher.count()
+            if proposal.merges == 0:
+                return
+            if count <= self.goal.budget:
+                promise = min(proposal.final_error / (proposal.error or 1.0), 1.0)
+                if self.goal.tolerance is not None or proposal.error == 0:
+                    promise = min(promise, proposal.final_elements / count)
+                if number == 0 and promise > demand:
+                    return
+                if number > 0 and proposal.merges * (2**self.mesh.dim - 1) < _WORTHWHILE * count:
+                    return
+            cheapest = top_k(-rounded(merges.loss / (size - 1)), proposal.merges, self._team)
+            self._merge(leaders[cheapest], fields)
+            self.coarsened += int(self._team.sum(len(cheapest)))
+
+    def refine(self) -> str:
+        """Split elements until the goal is reached, and return why that ended."""
+        goal = self.goal
+        for number in range(_MOST_PASSES):
+            count = self.remesher.count()
+            full = goal.budget - count < 2**self.mesh.dim - 1
+            if full and goal.tolerance is None:
+                return "max_elements"
+            room = self._room()
+            proposal = plan(self.ahead, room, None, self.mesh.dim, goal, self._team)
+            if (
+                goal.tolerance is not None
+                and proposal.error <= goal.tolerance
+                and count <= goal.budget
+            ):
+                return "tolerance"
+            if full:
+                return "max_elements"
+            if proposal.splits == 0:
+                held = self._team.sum(self.ahead.gain[room < 1].sum())
+                return "max_depth" if held > 0 else "resolved"
+            if number and proposal.final_elements > goal.budget - 1:
+                if self._slight(proposal.splits, count, proposal):
+                    return "max_elements"
+            scores = np.where(room >= 1, self.ahead.gain, -np.inf)
+            marks, total = self.remesher.affordable(scores, proposal.splits, goal.budget)
+            if total == 0:
+                return "max_elements"
+            self._swept = None
+            self._remesh(lambda columns, marks=marks: self.remesher.refine(marks, columns), [])
+            self.refined += total
+        return "max_elements"
+
+    def _merge(self, leaders: np.ndarray, fields: list[Any]) -> None:
+        bent = self._team.max(self.mesh.frames.bend[: self.mesh.count].max(initial=0)) > AFFINE
+        fields = [field for field in fields if bent and _conservation.has_mass(field)]
+        with self.clock.stage("mfem"):
+            masses = [_conservation.integrals(field) for field in fields]
+        ratio, masses = self._remesh(
+            lambda columns: self.remesher.coarsen(leaders, columns), masses
+        )
+        with self.clock.stage("mfem"):
+            for field, before in zip(fields, masses, strict=True):
+                _conservation.restore_means(field, before, ratio > 1.001, self.mesh)
+
+    def _remesh(
+        self, operation: Callable[[Columns], Columns], extra: list[Columns]
+    ) -> tuple[np.ndarray, list[Columns]]:
+        """Run one operation; return each element's change of volume, and the extra columns."""
+        self.depths.follow()
+        groups = [
+            [self.mesh.volume, self.depths.known],
+            self.present.columns(),
+            self._swept.columns() if self._swept else [],
+            self.flow.columns() if self.flow else [],
+            *extra,
+        ]
+        moved = iter(operation([column for group in groups for column in group]))
+        (volume, depth), present, swept, flow, *extra = ([next(moved) for _ in g] for g in groups)
+        with self.clock.stage("snapshot"):
+            self.mesh = MeshSnapshot(self.remesher.mesh, self.threads, self._team)
+        ratio = self.mesh.volume / volume
+        self.depths.follow()
+        self.depths.keep(np.where(np.abs(ratio - 1) < 1e-3, np.round(depth), -1.0))
+
+        def resized(columns: Columns) -> ErrorModel:
+            error, gain, loss = columns
+            return ErrorModel(error, gain, loss, self.present.unit).resized(ratio, self.mesh.dim)
+
+        self.present = resized(present)
+        self._swept = resized(swept) if swept else None
+        self.flow = self.flow and self.flow.moved(flow)
+        return ratio, extra

@@ -1,0 +1,138 @@
+"""Everything of the user's that must follow the mesh: spaces, then fields, then forms."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from amr_policy import _bindings as bind
+from amr_policy import _checks
+from amr_policy._blocks import Layout, contains
+from amr_policy._ownership import find_owner, hold_space
+
+_SQUARE_FORMS = ("BilinearForm", "LinearForm", "NonlinearForm")
+
+
+class Tracked:
+    def __init__(self, field: Any) -> None:
+        space = hold_space(bind.space_of(field))
+        self.mesh = bind.mesh_of(space)
+        self.spaces: dict[int, Any] = {}  # these four by C++ address
+        self.fields: dict[int, Any] = {}
+        self._forms: dict[int, Any] = {}
+        self._storage: dict[int, Any] = {}
+        self._offsets: list[Any] = []
+        self._sequences: dict[int, tuple[int, int]] = {}
+        self.add([space, field])
+
+    def add(self, things: list[Any]) -> None:
+        """Track all of these or, if one is unfit, none."""
+        spaces, fields, forms, storage, offsets = dict(self.spaces), {}, {}, {}, []
+        for thing in things:
+            if bind.is_a(thing, "FiniteElementSpace"):
+                used = [thing]
+            elif bind.is_a(thing, "GridFunction"):
+                used, fields[bind.address(thing)] = [bind.space_of(thing)], thing
+            elif bind.is_a(thing, "MixedBilinearForm"):
+                used, forms[bind.address(thing)] = (
+                    [thing.TrialFESpace(), thing.TestFESpace()],
+                    thing,
+                )
+            elif any(bind.is_a(thing, name) for name in _SQUARE_FORMS):
+                used, forms[bind.address(thing)] = [bind.space_of(thing)], thing
+            elif bind.is_a(thing, "BlockVector"):
+                used, storage[bind.address(thing)] = [], thing
+            elif bind.is_a(thing, "intArray"):
+                used = []
+                offsets.append(thing)
+            else:
+                raise TypeError(
+                    f"cannot track a {type(thing).__name__}: give GridFunctions, "
+                    "FiniteElementSpaces, linear, bilinear or nonlinear forms, or a BlockVector "
+                    "and its offsets, and rebuild anything else after adapt()"
+                )
+            for space in used:
+                if bind.address(space) not in spaces:
+                    spaces[bind.address(space)] = space = hold_space(space)
+                    _checks.check_space(space, self.mesh)
+        for field in fields.values():
+            _checks.check_current(field, "the field" if not self.fields else "a tracked field")
+        self.spaces = spaces
+        self.fields.update(fields)
+        self._forms.update(forms)
+        self._storage.update(storage)
+        self._offsets += offsets
+
+    def check_current(self, everything: bool) -> None:
+        """Raise if the first field, or with `everything` any object, missed a change of the mesh."""
+        for number, (key, space) in enumerate(self.spaces.items()):
+            if number and not everything:
+                break
+            _checks.check_space(space, self.mesh)
+            now = self.mesh.GetSequence(), space.GetSequence()
+            before = self._sequences.get(key, now)
+            if now[0] != before[0] and now[1] == before[1]:
+                raise _checks.stale("a tracked space" if number else "the field's space")
+            self._sequences[key] = now
+        for number, field in enumerate(self.fields.values()):
+            if number and not everything:
+                break
+            if bind.address(field.FESpace()) not in self.spaces:
+                raise ValueError("a field was given another space: make a new controller for it")
+            _checks.check_current(field, "a tracked field" if number else "the field")
+
+    def _layouts(self) -> list[Layout]:
+        borrowed = [f for f in self.fields.values() if f.Size() and not f.OwnsData()]
+        for field in borrowed:
+            if not any(contains(storage, field) for storage in self._storage.values()):
+                storage = _find_storage(field)
+                self._storage[bind.address(storage)] = storage
+        layouts = []
+        for storage in self._storage.values():
+            inside = [f for f in self.fields.values() if f is storage or contains(storage, f)]
+            own = [storage._offsets] if hasattr(storage, "_offsets") else []
+            layouts.append(Layout(storage, inside, [*self._offsets, *own]))
+        return layouts
+
+    def prepare(self) -> list[Layout]:
+        """All that can fail before a remesh; the result is for `following`."""
+        self.check_current(everything=True)
+        return self._layouts()
+
+    def update(self) -> None:
+        """After each single operation on the mesh."""
+        for key, space in self.spaces.items():
+            space.Update()
+            self._sequences[key] = self.mesh.GetSequence(), space.GetSequence()
+        for field in self.fields.values():
+            field.Update()
+
+    @contextmanager
+    def following(self, layouts: list[Layout]) -> Iterator[None]:
+        """Around the operations of one `adapt`; blocks and forms need updating only once."""
+        start = self.mesh.GetSequence()
+        try:
+            yield
+        finally:
+            operations = self.mesh.GetSequence() - start
+            if operations:
+                for layout in layouts:
+                    layout.restore()
+                for form in self._forms.values():
+                    form.Update()
+            if operations > 1:
+                # The last transfer alone would read past the end of an untracked field.
+                for space in self.spaces.values():
+                    space.UpdatesFinished()
+
+
+def _find_storage(field: Any) -> Any:
+    mfem = bind.library(field)
+    storage = find_owner(mfem.BlockVector, lambda v: contains(v, field))
+    if storage is None:
+        storage = find_owner(mfem.Vector, lambda v: v.OwnsData() and contains(v, field))
+    if storage is None:
+        raise ValueError(
+            "a field does not own its values, and no MFEM vector does, so they cannot be resized: "
+            "make it with GridFunction(space), or keep it in a BlockVector and track() that"
+        )
+    return storage
