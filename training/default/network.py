@@ -1,0 +1,29 @@
+"""The network of a `features` policy."""
+
+from itertools import pairwise
+
+import torch
+from torch import nn
+
+from amr_policy._features import COUNT, OUTPUTS
+
+
+class FeatureNet(nn.Module):
+    """A perceptron on the logarithms of the features; `_features` says what the outputs mean."""
+
+    def __init__(self, width: int = 64, depth: int = 3) -> None:
+        super().__init__()
+        self.hidden = nn.ModuleList(
+            nn.Linear(*sizes) for sizes in pairwise([COUNT] + [width] * depth)
+        )
+        self.output = nn.Linear(width, OUTPUTS)
+        # Untrained, it trusts the local scale: a usable policy to gather the first episodes with.
+        with torch.no_grad():
+            self.output.weight.zero_()
+            self.output.bias.copy_(torch.tensor([-3.0, -3.1, -0.3, 0.0, -0.2, 1.5]))
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        x = torch.log(features + 1e-4)
+        for layer in self.hidden:
+            x = torch.relu(layer(x))
+        return self.output(x)
