@@ -28,7 +28,7 @@ class Policy:
         self.kind: str = file.metadata["observation"]["kind"]
         self.layout = file.layout
         declared = _onnx.signature(file.model.graph.output)
-        self.row_shapes = {output: shape[1:] for output, (_, shape) in declared.items()}
+        self.row_shapes: dict[str, Any] = {name: axes[1:] for name, (_, axes) in declared.items()}
         self._sessions = {}
         for output, given in _STAGES[file.layout].items():
             part = _onnx.extract(file.model, given, output)

@@ -127,6 +127,7 @@ def _layout(model: Any, observation: dict[str, Any], name: str) -> str:
     """Which of the graph interfaces that we can drive this model has."""
     found = _onnx.signature(model.graph.input), _onnx.signature(model.graph.output)
     kind = observation.get("kind")
+    layouts: dict[str, tuple[Signature, Signature]]
     if kind == "features":
         from amr_policy._features import COUNT, OUTPUTS, VERSION
 

@@ -62,7 +62,7 @@ def run_stages(
 ) -> np.ndarray:
     """The scores of `count` elements; `graph` is the neighbour table, if the policy needs one."""
     halo = halo or Halo(ALONE, {}, {}, count)
-    team = halo.team
+    team, result = halo.team, np.empty(count, np.float32)
 
     def each_chunk(output: str, keep: Callable[[slice, np.ndarray], None], **given: Any) -> None:
         def work(start: int, stop: int) -> None:
@@ -84,8 +84,9 @@ def run_stages(
         )
         with team.together():
             inputs = {"neighbours": neighbours, "depth_difference": difference}
-            scores = policy.compute("scores", embeddings=embeddings, **inputs) if count else []
-        return np.asarray(scores[:count], np.float32)
+            if count:
+                result[:] = policy.compute("scores", embeddings=embeddings, **inputs)[:count]
+        return result
 
     shared = {}
     if policy.layout == "pooled":
@@ -97,6 +98,5 @@ def run_stages(
         each_chunk("pooled", add)
         pooled = (team.sum(sums.sum(axis=0)) / max(1, team.sum(count)))[None].astype(np.float32)
         shared = {"pooled": pooled, "context": policy.compute("context", pooled=pooled)}
-    result = np.empty(count, np.float32)
     each_chunk("scores", result.__setitem__, **shared)
     return result

@@ -125,7 +125,8 @@ def _trace(network: nn.Module) -> onnx.ModelProto:
     # The exporter notes source paths and stack traces on everything it makes.
     body = model.graph
     values = *body.input, *body.output, *body.value_info
-    for part in (model, body, *body.node, *body.initializer, *values):
+    parts: list[Any] = [model, body, *body.node, *body.initializer, *values]
+    for part in parts:
         part.ClearField("metadata_props")
         part.ClearField("doc_string")
     return model

@@ -27,15 +27,17 @@ def draw_marks(path: Path, field: Any, scores: np.ndarray, marks: np.ndarray, po
 
     top, scale = scores.max(), None
     if scores.min() >= 0 and top > 10 * scores.min():  # predicted errors, as opposed to logits
-        scale = LogNorm(max(scores.min(), top / 10**_DECADES), top)
-        scores = np.maximum(scores, scale.vmin)
+        scores = np.maximum(scores, top / 10**_DECADES)
+        scale = LogNorm(scores.min(), top)
     name = "Field" if field.VectorDim() == 1 else "Field's magnitude"
     panels = {
         left: (f"{name}, mean per element", means, "viridis", None),
         right: (f"Score ({policy}); red: {len(marks):,} marked", scores, "Blues", scale),
     }
     for axes, (title, values, colours, norm) in panels.items():
-        cells = PolyCollection(outlines, cmap=colours, norm=norm, edgecolor="0.4", linewidth=width)
+        cells = PolyCollection(
+            list(outlines), cmap=colours, norm=norm, edgecolor="0.4", linewidth=width
+        )
         cells.set_array(values)
         axes.add_collection(cells)
         axes.autoscale_view()
