@@ -1,0 +1,140 @@
+"""Compressible flow, which training never sees, against tuned thresholds at equal elements."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from amr_policy._sim.adaptive import START_PASSES, Adapt, uniform
+from amr_policy._sim.controlled import controller
+from amr_policy._sim.fields import Function, follow_mesh, l2_error
+from amr_policy._sim.meshes import box
+from amr_policy.training.studies.gas import GAMMA, Euler, conserved, reference_density
+from amr_policy.training.studies.report import (
+    Report,
+    episode_generators,
+    geometric_mean,
+    ratio,
+    target,
+)
+from amr_policy.training.studies.threshold import HYSTERESES, errors_at, thresholds
+
+EPISODES = 8
+CELLS, MAX_DEPTH, ORDER = 8, 2, 2
+DURATION, INTERVALS = 0.2, 4
+BUDGETS = (200, 300)
+FLOWS = ("vortex", "vortex and sound")
+OURS = "Policy with velocity"
+
+
+def study(policy: str, episodes: int, seed: int) -> Report:
+    errors: dict[str, list] = defaultdict(list)  # axes (episode, budget)
+    finest, floor = CELLS << MAX_DEPTH, []
+    for index, rng in episode_generators(episodes, seed):
+        initial = random_flow(rng, sound=bool(index % 2))
+        run = partial(_solve, initial, reference_density(initial, DURATION, side=128))
+        floor.append(run(uniform, finest)[1])
+        for hysteresis in HYSTERESES:
+            errors[f"Thresholds, hysteresis {hysteresis}"].append(
+                _threshold_errors(run, hysteresis)
+            )
+        for name, source, anticipate in (
+            ("ZZ", None, False),
+            ("Policy", policy, False),
+            ("ZZ with velocity", None, True),
+            (OURS, policy, True),
+        ):
+            runs = [run(partial(_controlled, source, anticipate, budget)) for budget in BUDGETS]
+            errors[name].append([error for _, error in runs])
+
+    tables = {name: np.array(each) for name, each in errors.items()}
+    report = Report("elements", f"L2 error of the density at T = {DURATION}")
+    for name, table in tables.items():
+        report.curves[name] = list(zip(BUDGETS, map(geometric_mean, table.T), strict=True))
+    report.tables[f"{report.error}, geometric mean"] = [
+        {"Method": name, **{f"{budget} elements": error for budget, error in points}}
+        for name, points in report.curves.items()
+    ]
+    report.curves["Uniform"] = [(finest**2, geometric_mean(floor))]
+    report.tables["The finest cells everywhere"] = [
+        {"Elements": finest**2, "L2 error": geometric_mean(floor)}
+    ]
+    # The thresholds get their better hysteresis in each episode.
+    tuned = np.min([table for name, table in tables.items() if "Thresholds" in name], axis=0)
+    relative = tables[OURS] / tuned
+    report.tables[f"{OURS} / best thresholds"] = [
+        {"Flow": flow}
+        | {f"{n} elements": geometric_mean(relative[kind::2, i]) for i, n in enumerate(BUDGETS)}
+        for kind, flow in enumerate(FLOWS[:episodes])
+    ]
+    report.tables["Targets"] = [
+        target(
+            f"Policy / best thresholds, {budget} elements",
+            ratio(tables[OURS][:, column], tuned[:, column]),
+            high=1,
+        )
+        for column, budget in enumerate(BUDGETS)
+    ]
+    return report
+
+
+def random_flow(rng: np.random.Generator, sound: bool) -> Function:
+    """An isentropic vortex and a dense spot in a unit stream.
+
+    With `sound` the spot is also compressed, and sends out waves that the stream does not carry.
+    """
+    vortex, angles = rng.random(2), rng.uniform(0, 2 * np.pi, 2)
+    stream, direction = np.column_stack([np.cos(angles), np.sin(angles)])
+    spot = vortex + rng.uniform(0.1, 0.3) * direction
+    core, mach, width = rng.uniform(0.04, 0.06), rng.uniform(0.3, 0.5), rng.uniform(0.04, 0.06)
+
+    def state(x: np.ndarray) -> np.ndarray:
+        around, beside = ((x - centre + 0.5) % 1 - 0.5 for centre in (vortex, spot))
+        swirl = mach * np.exp((1 - (around**2).sum(axis=1) / core**2) / 2)
+        temperature = 1 - (GAMMA - 1) / (2 * GAMMA) * swirl**2
+        velocity = stream + swirl[:, None] * around[:, ::-1] * [-1, 1] / core
+        bump = np.exp(-(beside**2).sum(axis=1) / width**2)
+        density = temperature ** (1 / (GAMMA - 1)) * (1 + 0.5 * bump)
+        pressure = temperature ** (GAMMA / (GAMMA - 1)) * (1 + 0.2 * sound * bump)
+        return conserved(density, velocity, pressure)
+
+    return state
+
+
+def _solve(
+    initial: Function, reference: Function, method: Callable[[Euler], Adapt], cells: int = CELLS
+) -> tuple[float, float]:
+    """The mean element count, and the density's final error."""
+    gas = Euler(box(cells, periodic=True), ORDER)
+    adapt, horizon = method(gas), DURATION / INTERVALS
+    gas.start(initial)
+    for _ in range(START_PASSES):
+        adapt(gas.velocities(), horizon)
+        gas.start(initial)
+    elements = []
+    for interval in range(INTERVALS):
+        if interval:
+            adapt(gas.velocities(), horizon)
+        elements.append(gas.mesh.GetNE())
+        gas.advance(horizon)
+    return float(np.mean(elements)), l2_error(gas.density, reference)
+
+
+def _controlled(policy: str | None, anticipate: bool, budget: int, gas: Euler) -> Adapt:
+    amr = controller(gas.density, policy, max_elements=budget, max_depth=MAX_DEPTH)
+    amr.track(gas.state)
+    return lambda velocity, horizon: (
+        amr.adapt(velocity=velocity, horizon=horizon) if anticipate else amr.adapt()
+    )
+
+
+def _threshold_errors(run: Callable[..., tuple[float, float]], hysteresis: float) -> np.ndarray:
+    def method(threshold: float, gas: Euler) -> Adapt:
+        def update(density: object) -> None:
+            follow_mesh(gas.density)
+            follow_mesh(gas.state)
+
+        return thresholds(threshold, hysteresis, MAX_DEPTH, update)(gas.density)
+
+    return errors_at(BUDGETS, lambda threshold: run(partial(method, threshold)), first=1e-4)
