@@ -1,0 +1,71 @@
+import mfem.ser as mfem
+import numpy as np
+import pytest
+from mfem_cases import DATA, h1, l2, mass, sample, state
+
+from amr_policy import RefinementController
+
+NAMES = sorted(path.name for path in DATA.iterdir() if path.suffix in (".mesh", ".msh"))
+
+
+def square_norm(field):
+    zero = mfem.ConstantCoefficient(0.0)
+    return field.ComputeL2Error(zero, [mfem.IntRules.Get(g, 14) for g in range(8)])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_adapt_refines_and_keeps_the_function(name):
+    mesh = sample(name)
+    if mesh.NURBSext:
+        mesh.SetCurvature(2)
+    u = h1(mesh, lambda x: np.sin(x.sum(axis=1)))
+    before = state(u)
+    if mesh.HasGeometry(mfem.Geometry.PYRAMID):
+        with pytest.raises(ValueError, match="pyramids"):
+            RefinementController(u, k=2)
+        assert state(u) == before
+        return
+
+    amr = RefinementController(u, k=2)
+    flow = np.ones(mesh.SpaceDimension()), 0.7
+    for scores in amr.score(), amr.score(*flow):
+        assert scores.shape == (mesh.GetNE(),)
+        assert np.isfinite(scores).all()
+    assert len(amr.mark(2)) == min(2, mesh.GetNE())
+    assert state(u) == before
+
+    moments = mass(u), square_norm(u)
+    result = amr.adapt()
+    assert result.elements == mesh.GetNE() > before[0]
+    assert u.Size() == u.FESpace().GetVSize()
+    assert (mass(u), square_norm(u)) == pytest.approx(moments, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "star-mixed-p2.mesh",
+        "square-disc-p3.mesh",
+        "periodic-hexagon.mesh",
+        "periodic-annulus-sector.msh",
+        "amr-quad.mesh",
+        "beam-quad-amr.mesh",
+        "fichera-mixed-p2.mesh",
+        "fichera-q2.mesh",
+        "escher-p2.mesh",
+        "toroid-wedge.mesh",
+        "inline-segment.mesh",
+        "periodic-segment.mesh",
+    ],
+)
+def test_a_budget_coarsens_and_conserves_mass(name):
+    mesh = sample(name)
+    mesh.EnsureNCMesh(True)
+    roots = mesh.GetNE()
+    mesh.UniformRefinement()
+    u = l2(mesh, lambda x: 2 + np.tanh(6 * x[:, 0] - 1), order=1)
+    before, budget = mass(u), (roots + mesh.GetNE()) // 2
+    result = RefinementController(u, max_elements=budget).adapt()
+    assert result.coarsened > 0
+    assert mesh.GetNE() <= budget
+    assert mass(u) == pytest.approx(before, rel=1e-12)
