@@ -1,0 +1,1 @@
+"""Latency and memory of the controller, beside MFEM's own ZZ estimator."""
