@@ -1,0 +1,92 @@
+"""DG advection under an MFEM ODE solver. The mesh is fine where the ring is about to go.
+
+python examples/advection.py [--paraview FOLDER]
+"""
+
+import argparse
+
+import mfem.ser as mfem
+import numpy as np
+
+from amr_policy import RefinementController
+
+VELOCITY = (0.8, 0.6)
+STEPS, STEPS_PER_MESH = 400, 80
+
+
+@mfem.jit.scalar(td=True)
+def ring(x: np.ndarray, t: float) -> float:
+    dx = (x[0] - VELOCITY[0] * t) % 1.0 - 0.5
+    dy = (x[1] - VELOCITY[1] * t) % 1.0 - 0.5
+    return np.exp(-(((np.hypot(dx, dy) - 0.1) / 0.03) ** 2))
+
+
+class Upwind(mfem.PyTimeDependentOperator):
+    """u' = M⁻¹ K u on the mesh as it is now."""
+
+    def __init__(self, space: mfem.FiniteElementSpace) -> None:
+        super().__init__(space.GetVSize())
+        v = mfem.VectorConstantCoefficient(mfem.Vector(list(VELOCITY)))
+        self.k, self.m_inverse = mfem.BilinearForm(space), mfem.BilinearForm(space)
+        self.k.AddDomainIntegrator(mfem.ConvectionIntegrator(v, -1.0))
+        self.k.AddInteriorFaceIntegrator(mfem.NonconservativeDGTraceIntegrator(v, -1.0))
+        self.m_inverse.AddDomainIntegrator(mfem.InverseIntegrator(mfem.MassIntegrator()))
+        for form in (self.k, self.m_inverse):
+            form.Assemble()
+            form.Finalize()
+        self.ku = mfem.Vector(space.GetVSize())
+
+    def Mult(self, u: mfem.Vector, slope: mfem.Vector) -> None:
+        self.k.Mult(u, self.ku)
+        self.m_inverse.Mult(self.ku, slope)
+
+
+def main(paraview: str | None = None) -> tuple[int, float]:
+    # 1. Discontinuous quadratics on the periodic unit square.
+    square = mfem.Mesh.MakeCartesian2D(16, 16, mfem.Element.QUADRILATERAL)
+    shifts = [mfem.Vector([1.0, 0.0]), mfem.Vector([0.0, 1.0])]
+    mesh = mfem.Mesh.MakePeriodic(square, square.CreatePeriodicVertexMapping(shifts))
+    collection = mfem.L2_FECollection(2, 2)
+    space = mfem.FiniteElementSpace(mesh, collection)
+    u = mfem.GridFunction(space)
+
+    # 2. A budget: every adapt() coarsens and refines to the best mesh of at most 700 elements.
+    amr = RefinementController(u, max_elements=700, max_depth=2)
+    t, dt = 0.0, 1.0 / STEPS
+    horizon = STEPS_PER_MESH * dt
+
+    # 3. Fit the mesh to the initial condition, which is sampled anew on each better mesh.
+    ring.SetTime(t)
+    u.ProjectCoefficient(ring)
+    for _ in range(3):
+        amr.adapt(velocity=VELOCITY, horizon=horizon)
+        u.ProjectCoefficient(ring)
+
+    output = mfem.ParaViewDataCollection("advection", mesh)
+    output.SetLevelsOfDetail(2)
+    output.RegisterField("u", u)
+
+    # 4. The time loop. After a remesh the operator has a new size, so the solver needs Init.
+    ode = mfem.RK4Solver()
+    for step in range(STEPS):
+        if step == 0 or (step % STEPS_PER_MESH == 0 and amr.adapt(VELOCITY, horizon)):
+            operator = Upwind(space)
+            ode.Init(operator)
+        t, dt = ode.Step(u, t, dt)
+        if paraview and (step + 1) % 20 == 0:
+            output.SetPrefixPath(paraview)
+            output.SetCycle(step + 1)
+            output.SetTime(t)
+            output.Save()
+
+    # 5. Compare with the exact solution.
+    ring.SetTime(t)
+    error = u.ComputeL2Error(ring)
+    print(f"{mesh.GetNE()} elements, L2 error {error:.2e}")
+    return mesh.GetNE(), error
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--paraview", metavar="FOLDER", help="save the solution for ParaView")
+    main(**vars(parser.parse_args()))
