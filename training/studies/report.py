@@ -79,6 +79,7 @@ class Report:
 
     def plot(self, path: Path) -> None:
         from matplotlib.figure import Figure
+        from matplotlib.ticker import LogLocator, NullFormatter
 
         figure = Figure(figsize=(8, 4.5), layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel=self.cost, ylabel=self.error)
@@ -94,6 +95,10 @@ class Report:
                 markersize=4,
                 label=name,
             )
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
         axes.grid(which="both", alpha=0.2)
         figure.legend(loc="outside right upper", frameon=False)
         figure.savefig(path, dpi=110)
