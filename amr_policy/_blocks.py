@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from amr_policy import _bindings as bind
+from amr_policy._ownership import find_owner
 
 
 def _span(vector: Any) -> tuple[int, int]:
@@ -18,6 +19,24 @@ def contains(storage: Any, field: Any) -> bool:
     return low <= start < stop <= high
 
 
+def _hold_offsets(blocks: Any, edges: list[int]) -> None:
+    """A BlockVector only points into its offsets. Attach the user's array to it, or a new one."""
+
+    def in_use(array: Any) -> bool:
+        if array.Size() != len(edges) or array[0] != 0:
+            return False
+        size = blocks.BlockSize(0)
+        array[1] += 1
+        answers = blocks.BlockSize(0) != size
+        array[1] -= 1
+        return answers
+
+    mfem = bind.library(blocks)
+    if not (hasattr(blocks, "_offsets") and in_use(blocks._offsets)):
+        found = find_owner(mfem.intArray, in_use)
+        blocks._offsets = mfem.intArray(edges) if found is None else found
+
+
 class Layout:
     """Where fields lie in their storage, recorded before a remesh and restored after it.
 
@@ -26,8 +45,8 @@ class Layout:
     components do; positions are kept as (outermost field, component).
     """
 
-    def __init__(self, storage: Any, fields: list[Any], offsets: list[Any]) -> None:
-        self._storage, self._offsets = storage, offsets
+    def __init__(self, storage: Any, fields: list[Any]) -> None:
+        self._storage = storage
         origin = _span(storage)[0]
         placed = sorted(
             ((_span(f)[0] - origin, f) for f in fields), key=lambda p: (p[0], -p[1].Size())
@@ -47,7 +66,7 @@ class Layout:
 
         sizes = []
         if bind.is_a(storage, "BlockVector"):
-            sizes = [storage.BlockSize(k) for k in range(storage.NumBlocks())]
+            sizes = [storage.GetBlock(k).Size() for k in range(storage.NumBlocks())]
         edges = np.cumsum([0, *sizes]).tolist()
         if end != storage.Size():
             raise ValueError(
@@ -62,10 +81,11 @@ class Layout:
             )
         self._edges = [anchors[edge] for edge in edges] if sizes else []
         self._places = [(field, anchors[start]) for start, field in placed]
-        self._offsets = [array for array in offsets if array.ToList() == edges]
+        if sizes:
+            _hold_offsets(storage, edges)
 
     def restore(self) -> None:
-        storage, mfem = self._storage, bind.library(self._storage)
+        storage = self._storage
         values = [bind.real_view(field).copy() for field in self._outer]
         starts = np.cumsum([0, *map(len, values)])
         strides = [*(field.FESpace().GetNDofs() for field in self._outer), 0]
@@ -74,12 +94,8 @@ class Layout:
             return int(starts[anchor[0]] + anchor[1] * strides[anchor[0]])
 
         if self._edges:
-            # A BlockVector points into its offsets, so it must also keep them alive.
-            arrays = self._offsets or [mfem.intArray(len(self._edges))]
-            for array in arrays:
-                bind.int_view(array)[:] = [position(edge) for edge in self._edges]
-            storage.Update(arrays[0])
-            storage._offsets = arrays[0]
+            bind.int_view(storage._offsets)[:] = [position(edge) for edge in self._edges]
+            storage.Update(storage._offsets)
         else:
             storage.SetSize(int(starts[-1]))
         bind.real_view(storage)[:] = np.concatenate(values)

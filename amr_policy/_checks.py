@@ -1,14 +1,17 @@
 """What the controller accepts. MFEM crashes or corrupts on much of the rest, so ask first."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from amr_policy import _bindings as bind
-from amr_policy._hierarchy import is_anisotropic
-from amr_policy._reference import CUBE, PRISM, PYRAMID, SQUARE, TETRAHEDRON
+from amr_policy._reference import PYRAMID, TETRAHEDRON
 from amr_policy._snapshot import MeshSnapshot
 
+_TRANSFERABLE = re.compile(
+    r"(H1|L2|ND|RT)(?!.*Trace).*|(Linear|Quadratic|Cubic)(Discont[23]D|Pos)?|Const[23]D"
+)
 _LARGEST = 1e120  # squared errors of larger values overflow
 
 
@@ -38,6 +41,12 @@ def check_space(space: Any, mesh: Any) -> None:
             "a space or field is on another mesh than the controller's field: "
             "make one controller for each mesh"
         )
+    name = space.FEColl().Name()
+    if not _TRANSFERABLE.fullmatch(name):
+        raise ValueError(
+            f"MFEM cannot carry a field in {name} through a refinement: use an H1, L2, ND or RT "
+            "space, and rebuild trace spaces after adapt()"
+        )
     if space.IsVariableOrder():
         raise ValueError("variable-order spaces are not supported: use one order on all elements")
     if max(space.GetElementToDofTable().Size(), 0) != mesh.GetNE():
@@ -49,7 +58,7 @@ def check_observable(space: Any) -> None:
     collection = space.FEColl()
     name = collection.Name()
     scalar = collection.GetContType() in (collection.CONTINUOUS, collection.DISCONTINUOUS)
-    if not scalar or name.startswith("NURBS") or "Trace" in name or "Iface" in name:
+    if not scalar:
         raise ValueError(
             f"the controller observes H1 and L2 fields, and this one is in {name}: "
             "project it into a vector L2 space, give that to the controller and track() this one"
@@ -63,7 +72,7 @@ def check_current(field: Any, what: str) -> None:
         raise stale(what)
 
 
-def check_finite(field: Any, values: np.ndarray, columns: str = "the field") -> None:
+def check_finite(field: Any, values: np.ndarray) -> None:
     """`values` is (dofs, components)."""
     if (
         values.size == 0
@@ -80,7 +89,7 @@ def check_finite(field: Any, values: np.ndarray, columns: str = "the field") -> 
         "NaN" if np.isnan(found).any() else "Inf" if np.isinf(found).any() else "a value over 1e120"
     )
     raise ValueError(
-        f"{columns} has {what} in element {element} ({np.count_nonzero(bad)} such dofs): "
+        f"the field has {what} in element {element} ({np.count_nonzero(bad)} such dofs): "
         "the solution has broken down, so check the solver and its time step"
     )
 
@@ -116,31 +125,10 @@ def check_refinable(mesh: Any) -> None:
 
 
 def _marked(mesh: Any) -> bool:
-    return True
-
-
-def obstacle_to_coarsening(mesh: Any, fields: list[Any]) -> str | None:
-    """Why MFEM could not coarsen this mesh with these fields intact, and the remedy."""
-    if splits_without_hanging_nodes(mesh):
-        return (
-            "a conforming simplex mesh has no refinement tree; call mesh.EnsureNCMesh(True) first"
-        )
-    nodes = mesh.GetNodes()
-    for field in fields if nodes is None else [*fields, nodes]:
-        name = field.FESpace().FEColl().Name()
-        if name.startswith(("H1Pos", "H1Ser")):
-            what = "the mesh's nodes" if field is nodes else "a field"
-            return (
-                f"MFEM's coarsening corrupts {what} in an H1 Bernstein or serendipity basis "
-                f"({name}); use the Gauss-Lobatto basis"
-            )
-    return None
-
-
-def obstacle_in_tree(mesh: Any) -> str | None:
-    if mesh.Dimension() == 3 and mesh.Nonconforming() and is_anisotropic(mesh):
-        return "MFEM cannot coarsen an anisotropically refined 3D mesh; refine isotropically"
-    return None
+    """PyMFEM cannot cast to Tetrahedron, whose flag follows its four vertices in memory."""
+    words = bind.ints(bind.address(mesh.GetElement(0)), 9).tolist()
+    as_expected = words[4:8] == list(mesh.GetElementVertices(0))
+    return words[8] != 0 or not as_expected
 
 
 def check_rebalance(mesh: Any, rebalance: bool) -> None:

@@ -1,7 +1,8 @@
 """Mass of L2 fields through a coarsening.
 
-MFEM restricts by an L2 projection in reference coordinates. That conserves mass only where the
-Jacobian is constant, so on bent elements the mean of each merged element is put right afterwards.
+MFEM restricts by an L2 projection in reference coordinates, which conserves mass only where the
+Jacobian is constant, and on wedges by interpolation, which never does. There the mean of each
+merged element is put right afterwards.
 """
 
 from typing import Any
@@ -9,7 +10,13 @@ from typing import Any
 import numpy as np
 
 from amr_policy import _bindings as bind
+from amr_policy._frames import AFFINE
+from amr_policy._reference import PRISM
 from amr_policy._snapshot import MeshSnapshot
+
+
+def loses_mass(mesh: MeshSnapshot) -> bool:
+    return bool((mesh.frames.bend[: mesh.count] > AFFINE).any() or (mesh.codes == PRISM).any())
 
 
 def has_mass(field: Any) -> bool:

@@ -13,6 +13,7 @@ from amr_policy import _bindings as bind
 from amr_policy import _checks
 from amr_policy._allocation import Goal
 from amr_policy._clock import Clock
+from amr_policy._coarsenable import obstacle_in_spaces, obstacle_in_tree
 from amr_policy._errors import ErrorModel, predict
 from amr_policy._flow import Flow, fit_flow
 from amr_policy._hierarchy import Depths
@@ -39,8 +40,8 @@ class AdaptResult:
     """What `adapt` did, summed over all ranks. It is true if the mesh changed.
 
     `reason` says why it stopped: "marked" (the k elements are refined), "max_elements",
-    "max_depth", "tolerance", "resolved" (no error is left worth an element), "growth" (the limit
-    on one call without max_elements) or "steady" (nothing changed since the last call).
+    "max_depth", "tolerance", "resolved" (no error is left worth an element) or "growth" (the limit
+    on one call without max_elements).
     """
 
     refined: int  # elements marked and split, without those that they forced
@@ -99,7 +100,6 @@ class RefinementController:
             )
             self._tracked = Tracked(field)
             self._mesh = self._tracked.mesh
-            _checks.check_mesh(self._mesh)
             _checks.check_observable(field.FESpace())
             _checks.check_rebalance(self._mesh, rebalance)
             self._components = chosen_components(components, field.FESpace().GetVDim())
@@ -108,14 +108,14 @@ class RefinementController:
                 self._need_errors("max_elements alone, tolerance or norm", "give k or fraction")
         self._rebalance = rebalance
         self._depths = Depths(self._mesh)
-        self._warned = False
+        self._warned, self._reason = False, ""
         self._tree_checked = -1  # the mesh sequence at which the tree was last found isotropic
         self.Reset()
         if options.max_depth is not None and self._mesh.Conforming():
             self._depths.of(np.arange(0), MeshSnapshot(self._mesh, options.threads, self._team))
 
     def track(self, *objects: Any) -> None:
-        """Have `adapt` also update these fields, spaces and forms, or BlockVectors and offsets.
+        """Have `adapt` also update these fields, spaces and forms, or a BlockVector of fields.
 
         Fields keep their values; forms must be assembled again.
         """
@@ -290,11 +290,11 @@ class RefinementController:
     ) -> AdaptResult:
         options, steadiness, mesh = self._options, self._steadiness, snapshot.mesh
         count, fields = remesher.count(), list(self._tracked.fields.values())
-        may_coarsen = self._may_coarsen(fields)
+        may_coarsen = self._may_coarsen()
         model = self._estimate(snapshot)
         steadiness.compare(snapshot, self._mesh.GetSequence(), displacement)
         if steadiness.untouched:
-            return AdaptResult(0, 0, count, "steady")
+            return AdaptResult(0, 0, count, self._reason)
         resolution = l2_error(model, snapshot, options.norm, self._team)
 
         budget = options.max_elements or max(_MOST_GROWTH[0] * count, _MOST_GROWTH[1])
@@ -305,19 +305,18 @@ class RefinementController:
         if may_coarsen:
             passes.coarsen(fields, steadiness.demand)
         reason = passes.refine()
-        if reason == "max_elements" and options.max_elements is None:
-            reason = "growth"
-        result = AdaptResult(passes.refined, passes.coarsened, remesher.count(), reason)
+        self._reason = "growth" if reason == "max_elements" and not options.max_elements else reason
+        result = AdaptResult(passes.refined, passes.coarsened, remesher.count(), self._reason)
         if result and self._rebalance:
             remesher.rebalance()
         self._tree_checked = self._mesh.GetSequence() if may_coarsen else -1
         steadiness.remember(self._values(), self._mesh.GetSequence(), bool(result), resolution)
         return result
 
-    def _may_coarsen(self, fields: list[Any]) -> bool:
-        obstacle = _checks.obstacle_to_coarsening(self._mesh, fields)
+    def _may_coarsen(self) -> bool:
+        obstacle = obstacle_in_spaces(self._mesh, list(self._tracked.spaces.values()))
         if obstacle is None and self._tree_checked != self._mesh.GetSequence():
-            obstacle = _checks.obstacle_in_tree(self._mesh)
+            obstacle = obstacle_in_tree(self._mesh)
         blocked = bool(self._team.max(obstacle is not None))
         with self._team.together():  # the user may have made warnings errors
             if obstacle and not self._warned:

@@ -6,6 +6,7 @@ Its predictions follow the elements through every pass, and are swept anew over 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from amr_policy._allocation import Goal, Merges, Plan, plan
 from amr_policy._clock import Clock
 from amr_policy._errors import ErrorModel, rounded
 from amr_policy._flow import Flow
-from amr_policy._frames import AFFINE
 from amr_policy._hierarchy import Depths, Families
 from amr_policy._marking import top_k
 from amr_policy._remesh import Columns, Remesher
@@ -122,18 +122,20 @@ class Passes:
             if total == 0:
                 return "max_elements"
             self._swept = None
-            self._remesh(lambda columns, marks=marks: self.remesher.refine(marks, columns), [])
+            self._remesh(partial(self.remesher.refine, marks), [])
             self.refined += total
         return "max_elements"
 
     def _merge(self, leaders: np.ndarray, fields: list[Any]) -> None:
-        bent = self._team.max(self.mesh.frames.bend[: self.mesh.count].max(initial=0)) > AFFINE
-        fields = [field for field in fields if bent and _conservation.has_mass(field)]
+        at_risk = self._team.max(_conservation.loses_mass(self.mesh))
+        fields = [field for field in fields if at_risk and _conservation.has_mass(field)]
         with self.clock.stage("mfem"):
             masses = [_conservation.integrals(field) for field in fields]
-        ratio, masses = self._remesh(
-            lambda columns: self.remesher.coarsen(leaders, columns), masses
+        carried = [[self.mesh.attributes.astype(float)], *masses]
+        ratio, ((attributes,), *masses) = self._remesh(
+            partial(self.remesher.coarsen, leaders), carried
         )
+        self.remesher.restore_attributes(self.mesh.attributes, np.rint(attributes))
         with self.clock.stage("mfem"):
             for field, before in zip(fields, masses, strict=True):
                 _conservation.restore_means(field, before, ratio > 1.001, self.mesh)

@@ -122,6 +122,15 @@ class Remesher:
 
         return collect
 
+    def restore_attributes(self, current: np.ndarray, wanted: np.ndarray) -> None:
+        """A merged element gets the attribute it had before it was split, not its children's."""
+        wrong = np.flatnonzero(current != wanted)
+        current[wrong] = wanted[wrong]
+        for element in wrong.tolist():
+            self.mesh.SetAttribute(element, int(wanted[element]))
+        if self.team.sum(len(wrong)):
+            self.mesh.SetAttributes()
+
     def rebalance(self) -> None:
         with self._clock.stage("mfem"):
             self.mesh.Rebalance()

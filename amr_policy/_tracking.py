@@ -16,17 +16,17 @@ class Tracked:
     def __init__(self, field: Any) -> None:
         space = hold_space(bind.space_of(field))
         self.mesh = bind.mesh_of(space)
+        _checks.check_mesh(self.mesh)
         self.spaces: dict[int, Any] = {}  # these four by C++ address
         self.fields: dict[int, Any] = {}
         self._forms: dict[int, Any] = {}
         self._storage: dict[int, Any] = {}
-        self._offsets: list[Any] = []
         self._sequences: dict[int, tuple[int, int]] = {}
         self.add([space, field])
 
     def add(self, things: list[Any]) -> None:
         """Track all of these or, if one is unfit, none."""
-        spaces, fields, forms, storage, offsets = dict(self.spaces), {}, {}, {}, []
+        spaces, fields, forms, storage = dict(self.spaces), {}, {}, {}
         for thing in things:
             if bind.is_a(thing, "FiniteElementSpace"):
                 used = [thing]
@@ -41,14 +41,15 @@ class Tracked:
                 used, forms[bind.address(thing)] = [bind.space_of(thing)], thing
             elif bind.is_a(thing, "BlockVector"):
                 used, storage[bind.address(thing)] = [], thing
-            elif bind.is_a(thing, "intArray"):
+            elif bind.is_a(
+                thing, "intArray"
+            ):  # a BlockVector's offsets, which `Layout` finds anyway
                 used = []
-                offsets.append(thing)
             else:
                 raise TypeError(
                     f"cannot track a {type(thing).__name__}: give GridFunctions, "
-                    "FiniteElementSpaces, linear, bilinear or nonlinear forms, or a BlockVector "
-                    "and its offsets, and rebuild anything else after adapt()"
+                    "FiniteElementSpaces, linear, bilinear or nonlinear forms, or a BlockVector, "
+                    "and rebuild anything else after adapt()"
                 )
             for space in used:
                 if bind.address(space) not in spaces:
@@ -56,11 +57,12 @@ class Tracked:
                     _checks.check_space(space, self.mesh)
         for field in fields.values():
             _checks.check_current(field, "the field" if not self.fields else "a tracked field")
+        for key in spaces.keys() - self.spaces.keys():
+            self._sequences[key] = self.mesh.GetSequence(), spaces[key].GetSequence()
         self.spaces = spaces
         self.fields.update(fields)
         self._forms.update(forms)
         self._storage.update(storage)
-        self._offsets += offsets
 
     def check_current(self, everything: bool) -> None:
         """Raise if the first field, or with `everything` any object, missed a change of the mesh."""
@@ -69,7 +71,7 @@ class Tracked:
                 break
             _checks.check_space(space, self.mesh)
             now = self.mesh.GetSequence(), space.GetSequence()
-            before = self._sequences.get(key, now)
+            before = self._sequences[key]
             if now[0] != before[0] and now[1] == before[1]:
                 raise _checks.stale("a tracked space" if number else "the field's space")
             self._sequences[key] = now
@@ -80,7 +82,9 @@ class Tracked:
                 raise ValueError("a field was given another space: make a new controller for it")
             _checks.check_current(field, "a tracked field" if number else "the field")
 
-    def _layouts(self) -> list[Layout]:
+    def prepare(self) -> list[Layout]:
+        """All that can fail before a remesh; the result is for `following`."""
+        self.check_current(everything=True)
         borrowed = [f for f in self.fields.values() if f.Size() and not f.OwnsData()]
         for field in borrowed:
             if not any(contains(storage, field) for storage in self._storage.values()):
@@ -89,14 +93,8 @@ class Tracked:
         layouts = []
         for storage in self._storage.values():
             inside = [f for f in self.fields.values() if f is storage or contains(storage, f)]
-            own = [storage._offsets] if hasattr(storage, "_offsets") else []
-            layouts.append(Layout(storage, inside, [*self._offsets, *own]))
+            layouts.append(Layout(storage, inside))
         return layouts
-
-    def prepare(self) -> list[Layout]:
-        """All that can fail before a remesh; the result is for `following`."""
-        self.check_current(everything=True)
-        return self._layouts()
 
     def update(self) -> None:
         """After each single operation on the mesh."""

@@ -37,6 +37,8 @@ def read_displacement(velocity: Any, horizon: Any, mesh: Any) -> np.ndarray | No
         what = "NaN" if np.isnan(values).any() else "Inf"
         where = f" in element {int(np.argmin(finite.all(axis=1)))}" if values.ndim == 2 else ""
         raise ValueError(f"the velocity has {what}{where}: give a finite velocity")
+    if float(np.abs(values).max(initial=0)) * float(horizon) > 1e100:
+        raise ValueError("velocity times horizon is over 1e100, or Inf: check both")
     return values * float(horizon)
 
 

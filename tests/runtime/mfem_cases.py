@@ -5,11 +5,8 @@ from pathlib import Path
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.fields import interpolate, l2_error, node_points, squared_errors
-from amr_policy._sim.meshes import box, centres, depths, sample
-
-__all__ = ["box", "centres", "depths", "interpolate", "l2_error", "node_points", "sample"]
-__all__ += ["squared_errors"]
+from amr_policy._sim.fields import interpolate
+from amr_policy._sim.meshes import SHAPES, depths
 
 DATA = Path(mfem.__file__).parent / "external" / "ser" / "data"
 
@@ -58,7 +55,13 @@ def moved(mesh, motion):
 
 def jittered(cells, shape="quad"):
     rng = np.random.default_rng(3)
-    return moved(box(cells, shape), lambda x: x + rng.uniform(-0.15, 0.15, x.shape) / cells)
+    dim, kind = SHAPES[shape]
+    make = mfem.Mesh.MakeCartesian2D if dim == 2 else mfem.Mesh.MakeCartesian3D
+    mesh = moved(
+        make(*[cells] * dim, kind), lambda x: x + rng.uniform(-0.15, 0.15, x.shape) / cells
+    )
+    mesh.EnsureNCMesh(True)  # last: the refinement tree takes its own copy of the coordinates
+    return mesh
 
 
 def mass(field):

@@ -1,16 +1,16 @@
 import mfem.ser as mfem
 import numpy as np
 import pytest
-from mfem_cases import DATA, h1, l2, mass, sample, state
+from mfem_cases import DATA, h1, l2, mass, state
 
 from amr_policy import RefinementController
+from amr_policy._sim.meshes import sample
 
 NAMES = sorted(path.name for path in DATA.iterdir() if path.suffix in (".mesh", ".msh"))
 
 
-def square_norm(field):
-    zero = mfem.ConstantCoefficient(0.0)
-    return field.ComputeL2Error(zero, [mfem.IntRules.Get(g, 14) for g in range(8)])
+def as_function(x):
+    return 1 + x @ np.arange(1, x.shape[1] + 1)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -34,11 +34,17 @@ def test_adapt_refines_and_keeps_the_function(name):
     assert len(amr.mark(2)) == min(2, mesh.GetNE())
     assert state(u) == before
 
-    moments = mass(u), square_norm(u)
+    # The coordinates lie in an L2 space of the mesh's order, and so does a linear function.
+    order = 1 if mesh.GetNodes() is None else mesh.GetNodalFESpace().GetMaxElementOrder()
+    linear = l2(mesh, as_function, order)
+    amr.track(linear)
+    integral = mass(u)
     result = amr.adapt()
     assert result.elements == mesh.GetNE() > before[0]
     assert u.Size() == u.FESpace().GetVSize()
-    assert (mass(u), square_norm(u)) == pytest.approx(moments, rel=1e-3, abs=1e-6)
+    assert mass(u) == pytest.approx(integral, rel=1e-4, abs=1e-6)
+    expected = l2(mesh, as_function, order).GetDataArray()
+    assert np.abs(linear.GetDataArray() - expected).max() < 1e-9 * np.abs(expected).max()
 
 
 @pytest.mark.parametrize(
@@ -54,6 +60,7 @@ def test_adapt_refines_and_keeps_the_function(name):
         "fichera-q2.mesh",
         "escher-p2.mesh",
         "toroid-wedge.mesh",
+        "beam-wedge.mesh",
         "inline-segment.mesh",
         "periodic-segment.mesh",
     ],
