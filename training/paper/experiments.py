@@ -1,4 +1,4 @@
-"""The paper's experiments as data: which policies are trained, and on which cases they are tested."""
+"""The experiments as data: which policies are trained, and on which cases they are tested."""
 
 from dataclasses import dataclass, replace
 
@@ -9,8 +9,8 @@ from amr_policy.training.paper.recipes import Recipe, make_recipe
 ARCHITECTURES = {"IPN": "ipn", "Graphnet": "graphnet", "Hypernet": "hypernet"}
 SHIPPED = {"static": "ipn-static", "advection": "graphnet-advection", "burgers": "ipn-burgers"}
 
-# The small grid's training episodes, by problem.
-_EPISODES = {"static": 2400, "advection": 1200, "burgers": 320}
+# The small grid's training episodes, by problem: on mixed or random functions, and on one class.
+_EPISODES = {"static": (2000, 1000), "advection": (800, 400), "burgers": (192, 96)}
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Grid:
     ) -> list[Run]:
         preset = self.preset or ("paper" if self.full else "tuned")
         run = Run(problem, arch, function, algorithm, reward, preset, 0, 0)
-        small = _EPISODES[problem] * (2 if function == "random" else 1)
+        small = _EPISODES[problem][function not in (None, "random")]
         episodes = self.episodes or (run.recipe.paper_episodes if self.full else small)
         count = self.seeds or (4 if self.full else seeds)
         return [replace(run, seed=seed, episodes=episodes) for seed in range(count)]
