@@ -86,7 +86,8 @@ def paper(threads: int, repeats: int | None) -> Rows:
                 for side in PAPER_SIDES:
                     scene = Scene("quad", 2, side**2, uniform=True)
                     timing = time_mark(scene, policy, threads, repeats or 9, moving=False)
-                    rows.append({"Network": arch, "Mesh": f"{side}×{side}", **_row(timing)})
+                    case = {"Network": arch, "Mesh": f"{side}×{side}"}
+                    rows.append(case | _row(timing) | {"ms per call": 1e3 * timing.seconds})
     return rows
 
 

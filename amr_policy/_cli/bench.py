@@ -41,7 +41,7 @@ TITLES = {
 @click.option("--paper", is_flag=True, help="The paper's three networks at its sizes. Needs torch.")
 @click.option("--startup", is_flag=True, help="Import to first marks, first-ever and cached.")
 @click.option("--drift", is_flag=True, help="Memory over 2,000 calls of adapt.")
-@click.option("--huge", is_flag=True, help="Mark 1e7 quads at order 1. Needs about 10 GB.")
+@click.option("--huge", is_flag=True, help="Mark 1e7 quads at order 1. Needs many GB.")
 @click.option("--threads", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--repeats", type=click.IntRange(1), help="[default: 2 to 9, by size]")
 @click.option(

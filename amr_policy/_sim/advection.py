@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import mfem.ser as mfem
 import numpy as np
@@ -16,7 +17,7 @@ from amr_policy._sim.fields import (
     without_noise,
 )
 
-Velocity = Sequence[float] | np.ndarray | Function | mfem.VectorCoefficient
+Velocity: TypeAlias = Sequence[float] | np.ndarray | Function | mfem.VectorCoefficient
 
 
 class Advection:

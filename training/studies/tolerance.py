@@ -39,7 +39,8 @@ def study(policy: str, episodes: int, seed: int) -> Report:
     rows = report.tables["True L2 error against the tolerance"] = []
     for name, shapes in cases.items():
         points = []
-        for shape, results in {**shapes, "all": np.concatenate(list(shapes.values()))}.items():
+        together = [case for results in shapes.values() for case in results]
+        for shape, results in {**shapes, "all": together}.items():
             ratios, elements = np.transpose(results)
             typical, cost = geometric_mean(ratios), geometric_mean(elements).mean
             rows.append(
