@@ -89,19 +89,24 @@ class Depths:
         self._root_volume = np.empty(0)
 
     def follow(self) -> None:
-        """Catch up with the mesh. Roots survive one refinement between two calls."""
+        """Catch up with the mesh. What is known survives one refinement between two calls."""
         mesh = self._mesh
         steps = mesh.GetSequence() - self._sequence
         if steps == 0 and len(self.known) == mesh.GetNE():
             return
-        refined_once = steps == 1 and mesh.GetLastOperation() == mesh.REFINE
-        if mesh.Conforming() and refined_once and len(self._root_volume):
-            self._root_volume = self._root_volume[parents(mesh)]
-        else:
-            self._root_volume = np.empty(0)
-        self.keep(np.full(mesh.GetNE(), -1.0))
+        known, roots = np.full(mesh.GetNE(), -1.0), np.empty(0)
+        if steps == 1 and mesh.GetLastOperation() == mesh.REFINE:
+            if mesh.Conforming() and len(self._root_volume):
+                roots = self._root_volume[parents(mesh)]
+            elif np.count_nonzero(self.known >= 0) > len(known) / 8:  # else asking again is cheaper
+                parent = parents(mesh)
+                known = np.where(np.bincount(parent)[parent] == 1, self.known[parent], known)
+        self.known, self._root_volume, self._sequence = known, roots, mesh.GetSequence()
 
     def keep(self, known: np.ndarray) -> None:
+        """After an operation through which the caller has carried `known`."""
+        if self._mesh.Conforming():
+            self.follow()
         self.known, self._sequence = known, self._mesh.GetSequence()
 
     def of(self, elements: np.ndarray, snapshot: MeshSnapshot) -> np.ndarray:

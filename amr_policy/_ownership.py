@@ -1,7 +1,8 @@
 """Finding the Python objects that own MFEM's C++ objects.
 
-A PyMFEM GridFunction keeps no reference to its space, nor to a vector that it is a part of, and
-`FESpace()` returns a proxy that owns nothing. Only the garbage collector knows the owners.
+A PyMFEM GridFunction keeps no reference to its space or to a vector that it is part of, a parallel
+space none to its mesh, and `FESpace()` returns a proxy that owns nothing.
+Only the garbage collector knows the owners.
 """
 
 import ctypes
@@ -31,21 +32,36 @@ def find_owner(cls: type, matches: Callable[[Any], bool]) -> Any:
     return None
 
 
+def _owner_of(proxy: Any, name: str) -> Any:
+    where = bind.address(proxy)
+    return find_owner(
+        getattr(bind.library(proxy), name), lambda other: bind.address(other) == where
+    )
+
+
 def hold_space(space: Any) -> Any:
-    """A proxy for this space that keeps it alive if Python owns it, and with it its mesh."""
-    if space.thisown:
-        return space
-    mfem, where = bind.library(space), bind.address(space)
-    owner = find_owner(mfem.FiniteElementSpace, lambda other: bind.address(other) == where)
-    if owner is not None:
-        return owner
-    # No owner in Python: either C++ owns it (a field read from a file) or it has been freed.
-    # A live space starts with a pointer into MFEM's library, which the allocator overwrites.
-    reference = mfem.FiniteElementSpace(mfem.Mesh.MakeCartesian1D(1), mfem.L2_FECollection(0, 1))
-    first_words = [ctypes.c_uint64.from_address(bind.address(s)).value for s in (space, reference)]
-    if bind.address(reference) == where or abs(first_words[0] - first_words[1]) > 2**24:
+    """A proxy for this space that keeps it, its mesh and its collection alive."""
+    owner = space if space.thisown else _owner_of(space, "FiniteElementSpace")
+    if owner is None:
+        _check_alive(space)
+        owner = space
+    if not hasattr(owner, "fec"):  # a serial space made in Python holds both already
+        owner.mesh = _owner_of(owner.GetMesh(), "Mesh")
+        owner.fec = _owner_of(owner.FEColl(), "FiniteElementCollection")
+    return owner
+
+
+def _check_alive(space: Any) -> None:
+    """With no owner in Python, either C++ owns the space (a field read from a file) or nobody.
+
+    A live space starts with a pointer into MFEM's library, which the allocator overwrites.
+    """
+    mfem = bind.library(space)
+    mesh, collection = mfem.Mesh.MakeCartesian1D(1), mfem.L2_FECollection(0, 1)
+    live = mfem.FiniteElementSpace(mesh, collection)
+    ours, theirs = (ctypes.c_uint64.from_address(bind.address(s)).value for s in (live, space))
+    if bind.address(live) == bind.address(space) or abs(ours - theirs) > 2**24:
         raise ValueError(
             "the field's FiniteElementSpace has been freed, as a GridFunction does not keep it "
             "alive: hold a reference to the space for as long as the field is in use"
         )
-    return space

@@ -122,7 +122,12 @@ class Passes:
             if total == 0:
                 return "max_elements"
             self._swept = None
-            self._remesh(partial(self.remesher.refine, marks), [])
+            carried = [[np.arange(self.mesh.count)]]
+            _, ((parent,),) = self._remesh(partial(self.remesher.refine, marks), carried)
+            # Siblings inherit equal gains. Their order decides, which no partition changes.
+            index = np.arange(len(parent))
+            eldest = np.maximum.accumulate(np.where(np.diff(parent, prepend=-1) != 0, index, 0))
+            self.present.gain[:] *= 1 - (index - eldest) * 1e-6 / 9**number
             self.refined += total
         return "max_elements"
 
@@ -157,7 +162,6 @@ class Passes:
         with self.clock.stage("snapshot"):
             self.mesh = MeshSnapshot(self.remesher.mesh, self.threads, self._team)
         ratio = self.mesh.volume / volume
-        self.depths.follow()
         self.depths.keep(np.where(np.abs(ratio - 1) < 1e-3, np.round(depth), -1.0))
 
         def resized(columns: Columns) -> ErrorModel:

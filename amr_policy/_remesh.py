@@ -53,7 +53,8 @@ class Remesher:
             copy = (mfem.ParMesh if self._parallel else mfem.Mesh)(mesh, True)
             self._split(copy, marks)
             return copy.GetNE()
-        tree = mfem.ParNCMesh(mesh.pncmesh) if self._parallel else mfem.NCMesh(mesh.ncmesh)
+        original = mesh.pncmesh if self._parallel else mesh.ncmesh
+        tree = type(original)(original)
         refinements = mfem.RefinementArray()
         for element in marks.tolist():
             refinements.Append(mfem.Refinement(element))

@@ -1,0 +1,81 @@
+"""Run by mpiexec: each rank has a serial mesh of its own, and `comm=` joins them."""
+
+import mfem.ser as mfem
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from amr_policy import RefinementController
+from amr_policy._marking import top_k
+from amr_policy._sim.fields import interpolate, l2_error, new_field
+from amr_policy._team import Team
+
+comm = MPI.COMM_WORLD
+
+
+def front(x):
+    return np.tanh(10 * (comm.rank + 1) * (x[:, 0] + 0.3 * x[:, 1] - 0.6))
+
+
+def piece(function=front):
+    field = new_field(mfem.Mesh.MakeCartesian2D(6 + comm.rank, 6, mfem.Element.QUADRILATERAL), 2)
+    interpolate(field, function)
+    return field
+
+
+def my_share(scores, k):
+    """The plain way: gather everything and sort it."""
+    everything = [
+        (-score, rank, index)
+        for rank, theirs in enumerate(comm.allgather(scores))
+        for index, score in enumerate(theirs)
+        if score > -np.inf
+    ]
+    return [index for _, rank, index in sorted(everything)[:k] if rank == comm.rank]
+
+
+rng = np.random.default_rng(comm.rank)
+for scores in (
+    rng.normal(size=50) * 10.0 ** rng.integers(-30, 30, 50),
+    rng.choice([-np.inf, -1.0, -0.0, 0.0, 2.0], 40),
+    np.ones(7 * comm.rank),  # none at all on the first rank
+    1 + rng.integers(0, 3, 30) * 2.0**-52,
+):
+    for k in 0, 1, 5, 17, 60, 1000:
+        assert top_k(scores, k, Team(comm)).tolist() == my_share(scores, k)
+
+u = piece()
+amr = RefinementController(u, comm=comm)
+assert amr.score() == pytest.approx(RefinementController(u).score(), rel=1e-3, abs=1e-18)
+for k in 1, 10, 500:
+    assert amr.mark(k).tolist() == my_share(amr.score(), k)
+
+# All ranks report a change, though only one of them refines.
+result = RefinementController(piece(), k=1, comm=comm).adapt()
+assert result
+assert result.elements == comm.allreduce(6 * (6 + comm.rank)) + 3
+
+amr = RefinementController(u, max_elements=600, max_depth=3, nc_limit=1, comm=comm)
+for function in front, front, front if comm.rank else lambda x: x[:, 0]:
+    interpolate(u, function)
+    result = amr.adapt([0.1, 0], 0.1)
+    assert 550 < result.elements == comm.allreduce(u.FESpace().GetNE()) <= 600
+assert result.coarsened > 0
+assert comm.bcast(u.FESpace().GetNE()) == 36
+
+u = piece()
+amr = RefinementController(u, tolerance=1e-3, comm=comm)
+for _ in range(4):
+    amr.adapt()
+    interpolate(u, front)
+assert 0.5e-3 < np.sqrt(comm.allreduce(l2_error(u, front) ** 2)) < 2e-3
+
+if comm.rank == 1:
+    u[0] = np.nan
+with pytest.raises(ValueError, match="on rank 1: .*NaN in element 0"):
+    amr.adapt()
+with pytest.raises(OSError, match="missing.onnx"):
+    RefinementController(u, "missing.onnx" if comm.rank == 2 else "default", comm=comm)
+
+if comm.allreduce(1) == 3 and comm.rank == 0:
+    print("all 3 ranks agree")
