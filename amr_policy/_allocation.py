@@ -14,7 +14,7 @@ from amr_policy._errors import ErrorModel
 from amr_policy._kernels import kernel
 from amr_policy._team import Team
 
-HYSTERESIS = 2.0  # a merge must be this much cheaper than the split that it pays for
+HYSTERESIS = 1.5  # a merge must be this much cheaper than the split that it pays for
 _AIM = 0.95  # of the tolerance, so that rounding and small changes do not cross it again
 _NEGLIGIBLE = 1e-8  # of the mean squared error per element: no split is worth less
 _LEVELS = 12  # the most that one element is planned to move

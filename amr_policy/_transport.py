@@ -20,7 +20,7 @@ from amr_policy._snapshot import MeshSnapshot
 
 # The share of its error that stays on an element. What is coarsened now is lost for good however
 # briefly it stays, and a feature held in place by a source or a wall does not move at all.
-PRESENT = 0.15
+PRESENT = 0.05
 MOST_STEPS = 10_000  # per particle; the rest of a longer path is dropped
 
 # A particle's columns; its position follows them.

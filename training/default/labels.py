@@ -18,7 +18,7 @@ TARGETS = slice(COUNT, COUNT + OUTPUTS)
 IMPORTANCE = slice(COUNT + OUTPUTS, COUNT + OUTPUTS + 2)
 WIDTH = IMPORTANCE.stop
 
-_PER_MESH = 160, 50  # samples kept from the episode's mesh, and from its refined copy
+_PER_MESH = 220, 50  # samples kept from the episode's mesh, and from its refined copy
 
 
 def label_episode(problem: Problem, network: FeatureNet, rng: np.random.Generator) -> np.ndarray:

@@ -140,4 +140,4 @@ class Transported(Problem):
 
 def mixture(rng: np.random.Generator) -> Problem:
     kinds = Approximation, PaperStatic, Transported
-    return kinds[rng.choice(3, p=[0.62, 0.26, 0.12])](rng)
+    return kinds[rng.choice(3, p=[0.44, 0.48, 0.08])](rng)

@@ -23,7 +23,7 @@ from amr_policy.training.default.problems import mixture
 from amr_policy.training.default.regression import Regression, fit_epoch
 from amr_policy.training.problem import load_problem
 
-_EPISODES = {"built-in": 3000, "own": 100}
+_EPISODES = {"built-in": 5000, "own": 100}
 _SHARD = 50  # labelled episodes per file
 _POLICY = {
     "observation": {"kind": "features", "version": _features.VERSION, "count": _features.COUNT},
