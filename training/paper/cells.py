@@ -152,7 +152,7 @@ def from_bernstein(u: np.ndarray, basis: str) -> np.ndarray:
 
 @kernel
 def _paint(position: np.ndarray, shift: np.ndarray, width: int) -> np.ndarray:
-    owner = np.empty((width, width), np.int32)
+    owner = np.empty((width, width), np.int64)
     for e in range(len(shift)):
         x, y, side = position[e, 0] << shift[e], position[e, 1] << shift[e], 1 << shift[e]
         owner[y : y + side, x : x + side] = e
@@ -169,10 +169,10 @@ def _walk_sides(position: np.ndarray, shift: np.ndarray, owner: np.ndarray) -> n
             along = position[e, 1 - axis] << shift[e]
             end = along + (1 << shift[e])
             while along < end:
-                other = owner[along, beyond] if axis == 0 else owner[beyond, along]
+                other = int(owner[along, beyond] if axis == 0 else owner[beyond, along])
                 fine = min(shift[e], shift[other])
                 faces[count, 0] = axis
-                for side, element in enumerate((e, np.int64(other))):
+                for side, element in enumerate((e, other)):
                     parts = 1 << (shift[element] - fine)
                     faces[count, 1 + side] = element
                     faces[count, 3 + side] = parts + (along >> fine) % parts

@@ -34,7 +34,7 @@ class RefinementEnv(gymnasium.Env[Observation, int]):
         self.case, self.reward, self.graph = case, reward, graph
         most, deepest = case.side**2 + 3 * case.length, case.max_depth
         self._slots = 4 << deepest
-        rows = {
+        rows: dict[str, spaces.Space] = {
             "windows": spaces.Box(-1e3, 1e3, (24, 24, 2), np.float32),
             "refinable": spaces.Box(0, 1, (1,), np.int8),
         }

@@ -132,7 +132,7 @@ class Simulation:
         """By how much refining each element alone would lower the next step's squared error."""
         gains = np.zeros(len(self.cells.depth))
         without = self.squared_errors(self.evolve(self.cells), self.step + 1).sum()
-        for element in np.flatnonzero(self.refinable):
+        for element in np.flatnonzero(self.refinable).tolist():
             after = self.evolve(self.cells.split(element))
             gains[element] = without - self.squared_errors(after, self.step + 1).sum()
         return gains
