@@ -21,7 +21,8 @@ _LEVELS = 12  # the most that one element is planned to move
 
 # Bins of falling price, from 2^_HEADROOM times the total squared error down.
 _BINS, _PER_OCTAVE, _HEADROOM = 640, 8, 16
-_ADDED, _GAINED, _SPLITS, _FREED, _LOST, _MERGES = range(6)
+_SUMS = 7
+_ADDED, _GAINED, _SPLITS, _FREED, _LOST, _MERGES, _LATER = range(_SUMS)
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Plan:
     error: float  # the total squared error now
     final_error: float  # once every level of the plan is carried out
     final_elements: float
+    later_freed: float  # by merges beyond the first level
 
 
 def plan(
@@ -55,7 +57,7 @@ def plan(
     """`room` is how many more times each element may be split."""
     count, error = team.sum(np.array([len(room), model.error.sum()]))
     top = np.log2(error or 1.0) + _HEADROOM
-    histogram = np.zeros((_BINS, 6))
+    histogram = np.zeros((_BINS, _SUMS))
     with np.errstate(divide="ignore"):
         price = np.log2(model.gain / (2**dim - 1))
         _add_splits(top - price, model.gain, model.decay, room, dim, histogram)
@@ -64,8 +66,10 @@ def plan(
             growth = ErrorModel(merges.error, merges.error, merges.loss).growth
             _add_merges(top - price, merges.loss, growth, merges.size, merges.depth, dim, histogram)
     # Entry b of each curve is for the price at the upper edge of bin b.
-    above = np.vstack([np.zeros(6), np.cumsum(team.sum(histogram), axis=0)])
-    below = np.vstack([np.cumsum((above[1:] - above[:-1])[::-1], axis=0)[::-1], np.zeros(6)])
+    histogram = team.sum(histogram)
+    above, below = np.zeros((2, _BINS + 1, _SUMS))
+    np.cumsum(histogram, axis=0, out=above[1:])
+    np.cumsum(histogram[::-1], axis=0, out=below[-2::-1])
     elements = count + above[:, _ADDED] - below[:, _FREED]
     errors = error - above[:, _GAINED] + below[:, _LOST]
 
@@ -79,7 +83,14 @@ def plan(
 
     splits, merged = at_cut(above[:, _SPLITS]), at_cut(below[:, _MERGES])
     merged = np.ceil(merged - 1e-6) if count > goal.budget else np.floor(merged + 1e-6)
-    return Plan(int(np.ceil(splits - 1e-6)), int(merged), error, at_cut(errors), at_cut(elements))
+    return Plan(
+        int(np.ceil(splits - 1e-6)),
+        int(merged),
+        error,
+        at_cut(errors),
+        at_cut(elements),
+        at_cut(below[:, _LATER]),
+    )
 
 
 def _crossing(rising: np.ndarray, limit: float) -> float:
@@ -139,4 +150,5 @@ def _add_merges(
             histogram[b, _FREED] += freed
             histogram[b, _LOST] += lost
             histogram[b, _MERGES] += level == 0
+            histogram[b, _LATER] += freed if level else 0.0
             position, freed, lost = position - step, freed / children, lost * growth[f]

@@ -229,6 +229,7 @@ class RefinementController:
                 if displacement is not None:
                     self._need_errors("a velocity", "leave out velocity and horizon")
             mesh = MeshSnapshot(self._mesh, self._options.threads, self._team)
+            _ = mesh.frames  # collective, so outside the next block
             with self._team.together():
                 _checks.check_geometry(mesh)
                 field = replace(mesh.read(self._field), values=values)

@@ -44,9 +44,9 @@ class ErrorModel:
     def columns(self) -> list[np.ndarray]:
         return [self.error, self.gain, self.loss]
 
-    def resized(self, ratio: np.ndarray, dim: int) -> "ErrorModel":
-        """For elements `ratio` times as large as those that these values came from."""
-        error, gain, loss = (column.copy() for column in self.columns())
+    def resize(self, ratio: np.ndarray, dim: int) -> "ErrorModel":
+        """In place, for elements `ratio` times as large as those that these values came from."""
+        error, gain, loss = self.columns()
         at = np.flatnonzero(ratio < 0.999)
         old = ErrorModel(error[at], gain[at], loss[at])
         decay = old.decay
@@ -56,7 +56,7 @@ class ErrorModel:
         old = ErrorModel(error[at], gain[at], loss[at])
         error[at], gain[at] = ratio[at] * (old.error + old.loss), ratio[at] * old.loss
         loss[at] = error[at] * (old.growth - 1)
-        return ErrorModel(error, gain, loss, self.unit)
+        return self
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
@@ -74,13 +74,16 @@ def predict(
         observation = observe(snapshot, order, threads)
         scale, unit = observation.scale(norm)
     first = 3 * (norm == "h1")
-    result = np.empty((3, snapshot.mesh.count))
+    result = np.zeros((3, snapshot.mesh.count))
 
     def work(start: int, stop: int) -> None:
         with (clock if threads == 1 else Clock()).stage("observation"):
             features = observation.features(start, stop)
-        logarithms = np.clip(policy.run(features).T[first : first + 3], -60, 60, order="C")
-        result[:, start:stop] = rounded(np.exp(logarithms) * scale[start:stop])
+        rough = np.flatnonzero(scale[start:stop])  # the rest have no error, whatever the output
+        if len(rough):
+            outputs = policy.run(features if len(rough) == len(features) else features[rough])
+            logarithms = np.clip(outputs.T[first : first + 3], -60, 60, order="C")
+            result[:, start + rough] = rounded(np.exp(logarithms) * scale[start + rough])
 
     with clock.stage("inference"), snapshot.mesh.halo.team.together():
         in_chunks(work, snapshot.mesh.count, _BATCH, threads)

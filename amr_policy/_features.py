@@ -17,12 +17,12 @@ import numpy as np
 from amr_policy import _jumps as jumps
 from amr_policy._expansion import CHUNK
 from amr_policy._kernels import in_chunks, kernel, sized
-from amr_policy._reference import ABOVE, SHAPES, SHELLS, TOP
+from amr_policy._reference import ABOVE, MIXED, SHAPES, SHELLS, TOP
 from amr_policy._snapshot import Snapshot
 from amr_policy._taylor import taylor_expansion
 
 VERSION = 1
-COUNT = 35
+COUNT = 48
 OUTPUTS = 6
 
 _FACES = np.array([len(SHAPES[code].faces) if code in SHAPES else 1 for code in range(8)], float)
@@ -39,7 +39,7 @@ class Observation:
     unit: float  # the field's range
     length: float  # the largest element's size
     jumps: np.ndarray  # (n, jumps.COLUMNS)
-    energy: np.ndarray  # (rows, SHELLS)
+    energy: np.ndarray  # (n, SHELLS)
     summary: np.ndarray  # (rows, 3) what neighbours see: s^2, top energy, variance
     stiffness: np.ndarray  # (n,)
 
@@ -75,15 +75,18 @@ def observe(snapshot: Snapshot, order: int, threads: int = 1) -> Observation:
     extremes = mesh.halo.team.max(extremes)
     high, low = extremes[2::2], -extremes[3::2]
     spread = max(float(np.linalg.norm(high - low)), float(np.sqrt(extremes[0])))
-    unit = spread or 1.0
+    unit = spread if spread > 1e-140 else 1.0
     length = float(extremes[1]) ** (1 / mesh.dim)
     # Below this a mismatch is rounding noise, which grows with the order, and counts as none.
     noise = np.finfo(float).eps * 4 ** (order + 1) * np.abs(extremes[2:]).max() / unit
     floor = max(noise, 1e-10) ** 2
 
+    shells = np.empty((mesh.count, SHELLS), np.float32)
+    np.multiply(energy[: mesh.count], 1 / unit / unit, out=shells, casting="same_kind")
+    del energy
+
     links = mesh.adjacency
     mismatch = np.empty((mesh.count, jumps.COLUMNS), np.float32)
-    shells = np.empty((mesh.halo.rows, SHELLS), np.float32)
     summary = np.empty((mesh.halo.rows, 3), np.float32)
     stiffness = np.empty(mesh.count, np.float32)
     graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift
@@ -92,8 +95,8 @@ def observe(snapshot: Snapshot, order: int, threads: int = 1) -> Observation:
 
     def work(start: int, stop: int) -> None:
         jumps.measure_jumps(start, stop, *graph, *frames, taylor, unit, length, mismatch, *sizes)
-        inputs = mismatch, energy, mesh.frames.inverse, unit, length, floor
-        _summarise(start, stop, *inputs, shells, summary, stiffness)
+        inputs = mismatch, shells, mesh.frames.inverse, length, floor
+        _summarise(start, stop, *inputs, summary, stiffness)
 
     in_chunks(work, mesh.count, CHUNK, threads)
     mesh.halo.fill(summary)
@@ -122,25 +125,21 @@ def _summarise(
     start: int,
     stop: int,
     mismatch: np.ndarray,
-    energy: np.ndarray,
+    shells: np.ndarray,
     inverse: np.ndarray,
-    unit: float,
     length: float,
     floor: float,
-    shells: np.ndarray,
     summary: np.ndarray,
     stiffness: np.ndarray,
 ) -> None:
-    per_unit = 1 / unit
     for e in range(start, stop):
         variance = 0.0
         for shell in range(SHELLS):
-            shells[e, shell] = energy[e, shell] * per_unit * per_unit
             variance += shells[e, shell]
         scale, steep = np.float64(mismatch[e, jumps.MEAN]), np.float64(mismatch[e, jumps.STIFFNESS])
         if mismatch[e, jumps.COVERAGE] < 1e-3:
             # No neighbour tells of some direction: fall back on the element's own top degree.
-            blind = 0.01 * (shells[e, TOP] + shells[e, ABOVE])
+            blind = 0.01 * (shells[e, TOP] + shells[e, MIXED] + shells[e, ABOVE])
             metric = 0.0
             for axis in range(inverse.shape[1]):
                 for s in range(inverse.shape[2]):
@@ -198,3 +197,4 @@ def _assemble(
         out[row, at + 6] = faces[codes[e]] / dim
         out[row, at + 7] = dim
         out[row, at + 8] = 1 + continuous
+        out[row, at + 9] = 0.01 + mismatch[e, jumps.SIDED]

@@ -85,7 +85,7 @@ class Depths:
     def __init__(self, mesh: Any) -> None:
         self._mesh = mesh
         self._sequence = -1
-        self.known = np.empty(0)  # nonconforming: the depth, or -1
+        self.known = np.empty(0)  # nonconforming: the depth, or NaN
         self._root_volume = np.empty(0)
 
     def follow(self) -> None:
@@ -94,7 +94,7 @@ class Depths:
         steps = mesh.GetSequence() - self._sequence
         if steps == 0 and len(self.known) == mesh.GetNE():
             return
-        known, roots = np.full(mesh.GetNE(), -1.0), np.empty(0)
+        known, roots = np.full(mesh.GetNE(), np.nan), np.empty(0)
         if steps == 1 and mesh.GetLastOperation() == mesh.REFINE:
             if mesh.Conforming() and len(self._root_volume):
                 roots = self._root_volume[parents(mesh)]
@@ -117,7 +117,7 @@ class Depths:
                 self._root_volume = snapshot.volume.copy()
             halvings = np.log2(self._root_volume[elements] / snapshot.volume[elements])
             return np.round(halvings) / snapshot.dim
-        missing = elements[self.known[elements] < 0]
+        missing = elements[np.isnan(self.known[elements])]
         if len(missing) > snapshot.count / 50:  # worth finding siblings, which share one answer
             starts, members = _sibling_table(mesh)
             first = np.repeat(members[starts[:-1]], np.diff(starts))

@@ -10,8 +10,8 @@ import numpy as np
 
 from amr_policy._kernels import inline, kernel, scratch
 
-# Columns of the result. All but the last five are squares, in the field's units.
-COLUMNS = 18
+# Columns of the result. Those before COVERAGE are squares, in the field's units.
+COLUMNS = 29
 (
     MEAN,  # of the mismatch summed over k, over the neighbours
     LARGEST,
@@ -26,7 +26,18 @@ COLUMNS = 18
     OTHER_TOP,  # its neighbours'
     OTHER_SLOPE,
     STEP,  # the difference of the centre values
+    STEP_LARGEST,
+    RISE,  # the element's own change from its centre to the face
+    RISE_LARGEST,
+    RISE_SMALLEST,
+    OTHER_RISE,  # its neighbours', to the same face
+    OTHER_RISE_LARGEST,
+    ROUGH_RISE,  # four of the above again, averaged with the mismatch as the weight
+    ROUGH_OTHER_RISE,
+    ROUGH_OWN_TOP,
+    ROUGH_OTHER_TOP,
     COVERAGE,  # 1 if the neighbours lie evenly in all directions, 0 if one direction is unseen
+    SIDED,  # 1 if all the mismatch is on one side, 0 if it is balanced
     FACES,  # faces that have a neighbour
     LARGEST_NEIGHBOUR,  # its extent along the line, over the element's own
     SMALLEST_NEIGHBOUR,
@@ -89,14 +100,17 @@ def measure_jumps(
     gap, turned = scratch(three, three), scratch(three, three)
     zi, zj, spread = scratch(three, three), scratch(three, three), scratch(three, three)
     a, b, jump = scratch(terms, three), scratch(terms, three), scratch(terms, three)
+    side = scratch(three, three)
     per_unit = 1 / unit
     for element in range(start, stop):
         i = np.uint64(element)
         mean = value = slope = below = top = own_top = other_top = other_slope = step = 0.0
         largest = top_largest = widest = faces = stiffness = 0.0
-        smallest = top_smallest = narrowest = np.inf
+        smallest = top_smallest = rise_smallest = narrowest = np.inf
+        step_largest = rise = rise_largest = other_rise = other_rise_largest = 0.0
+        rough_rise = rough_other_rise = rough_own_top = rough_other_top = 0.0
         for k in range(9):
-            spread[k] = 0.0
+            spread[k] = side[k] = 0.0
         for entry in range(starts[i], starts[element + 1]):
             j, motion = np.uint64(neighbours[np.uint64(entry)]), seam[np.uint64(entry)]
             for s in range(sdim):
@@ -132,20 +146,21 @@ def measure_jumps(
             half = 0.25 * per_ni  # (half the own extent)^2, in t
             for k in range(p + 1):
                 jump[k] = 0.0
+            apart = a_top = b_top = b_slope = a_rise = b_rise = 0.0
             for c in range(taylor.shape[1]):
                 _along(taylor, i, c, zi, dim, p, a)
                 _along(taylor, j, c, zj, dim, p, b)
-                step += weight * ((a[0] - b[0]) * per_unit) ** 2
-                reach = weight
-                for _ in range(p):
-                    reach *= half
-                own_top += reach * (a[p] * per_unit) ** 2
-                other_top += reach * (b[p] * per_unit) ** 2
-                other_slope += weight * half * (b[min(p, 1)] * per_unit) ** 2 * min(p, 1)
-                b[0] -= a[0]
-                a[0] = 0.0
+                difference = b[0] - a[0]
+                a[0] = b[0] = 0.0
+                apart += (difference * per_unit) ** 2
+                a_top += (a[p] * per_unit) ** 2
+                b_top += (b[p] * per_unit) ** 2
+                b_slope += (b[min(p, 1)] * per_unit) ** 2
                 _shift(a, p, meet)
                 _shift(b, p, meet - 1)
+                a_rise += (a[0] * per_unit) ** 2
+                b_rise += (b[0] * per_unit) ** 2
+                b[0] += difference
                 for k in range(p + 1):
                     jump[k] += ((a[k] - b[k]) * per_unit) ** 2
             # The mismatch grows with the distance between the centres, and below the top degree
@@ -155,7 +170,25 @@ def measure_jumps(
                 jump[k] *= reach * (near if k == p else min(near, 1.0) ** 2)
                 total += jump[k]
                 reach *= half
-            mean += weight * total
+            for _ in range(p):
+                a_top, b_top = a_top * half, b_top * half
+            own_top += weight * a_top
+            other_top += weight * b_top
+            other_slope += weight * half * b_slope
+            step += weight * apart
+            rise += weight * a_rise
+            other_rise += weight * b_rise
+            step_largest, other_rise_largest = (
+                max(step_largest, apart),
+                max(other_rise_largest, b_rise),
+            )
+            rise_largest, rise_smallest = max(rise_largest, a_rise), min(rise_smallest, a_rise)
+            rough = weight * total
+            rough_rise += rough * a_rise
+            rough_other_rise += rough * b_rise
+            rough_own_top += rough * a_top
+            rough_other_top += rough * b_top
+            mean += rough
             value += weight * jump[0]
             slope += weight * jump[min(p, 1)]
             below += weight * jump[max(p - 1, 0)]
@@ -163,9 +196,10 @@ def measure_jumps(
             largest, smallest = max(largest, total), min(smallest, total)
             top_largest, top_smallest = max(top_largest, jump[p]), min(top_smallest, jump[p])
             widest, narrowest = max(widest, ratio), min(narrowest, ratio)
-            stiffness += weight * total * ni / distance
+            stiffness += rough * ni / distance
             faces += weight
             for axis in range(dim):
+                side[axis] += rough * zi[axis] * np.sqrt(per_ni)
                 for other in range(axis + 1):
                     spread[3 * axis + other] += weight * per_ni * zi[axis] * zi[other]
         if faces == 0:
@@ -184,6 +218,15 @@ def measure_jumps(
         out[i, TOP_LARGEST], out[i, TOP_SMALLEST] = top_largest, top_smallest
         out[i, OWN_TOP], out[i, OTHER_TOP] = own_top * share, other_top * share
         out[i, OTHER_SLOPE], out[i, STEP] = other_slope * share, step * share
+        out[i, STEP_LARGEST], out[i, RISE] = step_largest, rise * share
+        out[i, RISE_LARGEST], out[i, RISE_SMALLEST] = rise_largest, rise_smallest
+        out[i, OTHER_RISE], out[i, OTHER_RISE_LARGEST] = other_rise * share, other_rise_largest
+        per_rough = 1 / mean if mean > 1e-100 else 0.0
+        out[i, ROUGH_RISE] = rough_rise * per_rough
+        out[i, ROUGH_OTHER_RISE] = rough_other_rise * per_rough
+        out[i, ROUGH_OWN_TOP] = rough_own_top * per_rough
+        out[i, ROUGH_OTHER_TOP] = rough_other_top * per_rough
+        out[i, SIDED] = (side[0] ** 2 + side[1] ** 2 + side[2] ** 2) * per_rough**2
         if dim == 1:
             coverage = 1.0
         elif dim == 2:
@@ -196,4 +239,4 @@ def measure_jumps(
             )
         out[i, COVERAGE], out[i, FACES] = max(coverage, 0.0), faces
         out[i, LARGEST_NEIGHBOUR], out[i, SMALLEST_NEIGHBOUR] = 1 / narrowest, 1 / widest
-        out[i, STIFFNESS] = stiffness * length * length / mean if mean > 0 else 0.0
+        out[i, STIFFNESS] = stiffness * length * length * per_rough

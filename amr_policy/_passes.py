@@ -66,6 +66,8 @@ class Passes:
 
     def coarsen(self, fields: list[Any], demand: float) -> None:
         """Merge families, if the whole plan cuts the error or the elements to `demand`."""
+        at_risk = self._team.max(_conservation.loses_mass(self.mesh))
+        fields = [field for field in fields if at_risk and _conservation.has_mass(field)]
         for number in range(_MOST_PASSES):
             families = Families(self.remesher.mesh, self._team, self.remesher.nc_limit)
             attribute = self.mesh.attributes.astype(float)
@@ -92,6 +94,8 @@ class Passes:
             cheapest = top_k(-rounded(merges.loss / (size - 1)), proposal.merges, self._team)
             self._merge(leaders[cheapest], fields)
             self.coarsened += int(self._team.sum(len(cheapest)))
+            if count <= self.goal.budget and proposal.later_freed < _WORTHWHILE * count:
+                return
 
     def refine(self) -> str:
         """Split elements until the goal is reached, and return why that ended."""
@@ -122,53 +126,64 @@ class Passes:
             if total == 0:
                 return "max_elements"
             self._swept = None
-            carried = [[np.arange(self.mesh.count)]]
-            _, ((parent,),) = self._remesh(partial(self.remesher.refine, marks), carried)
-            # Siblings inherit equal gains. Their order decides, which no partition changes.
-            index = np.arange(len(parent))
-            eldest = np.maximum.accumulate(np.where(np.diff(parent, prepend=-1) != 0, index, 0))
-            self.present.gain[:] *= 1 - (index - eldest) * 1e-6 / 9**number
+            self._split(marks, number)
             self.refined += total
         return "max_elements"
 
+    def _split(self, marks: np.ndarray, number: int) -> None:
+        marked = np.zeros(self.mesh.count, np.bool_)
+        marked[marks] = True
+        own = [np.arange(self.mesh.count), marked]
+        (parent, marked), *moved = self._remesh(partial(self.remesher.refine, marks), [own])
+        children = np.bincount(parent)[parent]
+        # Only a marked element is sure to have been split evenly, and once.
+        once = marked & (children == 2**self.mesh.dim)
+        self._settle(moved, 1 / children, np.where(children == 1, 0, np.where(once, 1, np.nan)))
+        # Siblings inherit equal gains. Their order decides, which no partition changes.
+        index = np.arange(len(parent))
+        eldest = np.maximum.accumulate(np.where(np.diff(parent, prepend=-1) != 0, index, 0))
+        self.present.gain[:] *= 1 - (index - eldest) * (1e-6 / 9**number)
+
     def _merge(self, leaders: np.ndarray, fields: list[Any]) -> None:
-        at_risk = self._team.max(_conservation.loses_mass(self.mesh))
-        fields = [field for field in fields if at_risk and _conservation.has_mass(field)]
         with self.clock.stage("mfem"):
             masses = [_conservation.integrals(field) for field in fields]
-        carried = [[self.mesh.attributes.astype(float)], *masses]
-        ratio, ((attributes,), *masses) = self._remesh(
-            partial(self.remesher.coarsen, leaders), carried
-        )
+        leads = np.zeros(self.mesh.count)  # averaged over a merged family, it is 1 / its size
+        leads[leaders] = 1
+        extra = [[leads, self.mesh.attributes.astype(float)], *masses]
+        (leads, attributes), *moved = self._remesh(partial(self.remesher.coarsen, leaders), extra)
+        merged = (leads > 0) & (leads < 1)
+        self._settle(moved[len(fields) :], 1 / np.where(merged, leads, 1), -1.0 * merged)
         self.remesher.restore_attributes(self.mesh.attributes, np.rint(attributes))
         with self.clock.stage("mfem"):
-            for field, before in zip(fields, masses, strict=True):
-                _conservation.restore_means(field, before, ratio > 1.001, self.mesh)
+            for field, before in zip(fields, moved, strict=False):
+                _conservation.restore_means(field, before, merged, self.mesh)
 
     def _remesh(
         self, operation: Callable[[Columns], Columns], extra: list[Columns]
-    ) -> tuple[np.ndarray, list[Columns]]:
-        """Run one operation; return each element's change of volume, and the extra columns."""
+    ) -> list[Columns]:
+        """Run one operation; return the extra columns after it, then those for `_settle`."""
         self.depths.follow()
         groups = [
-            [self.mesh.volume, self.depths.known],
+            *extra,
+            [self.depths.known],
             self.present.columns(),
             self._swept.columns() if self._swept else [],
             self.flow.columns() if self.flow else [],
-            *extra,
         ]
         moved = iter(operation([column for group in groups for column in group]))
-        (volume, depth), present, swept, flow, *extra = ([next(moved) for _ in g] for g in groups)
         with self.clock.stage("snapshot"):
             self.mesh = MeshSnapshot(self.remesher.mesh, self.threads, self._team)
-        ratio = self.mesh.volume / volume
-        self.depths.keep(np.where(np.abs(ratio - 1) < 1e-3, np.round(depth), -1.0))
+        return [[next(moved) for _ in group] for group in groups]
+
+    def _settle(self, moved: list[Columns], ratio: np.ndarray, levels: np.ndarray) -> None:
+        """Take up the moved columns, for elements `ratio` times as large and `levels` deeper."""
+        (depth,), present, swept, flow = moved
+        self.depths.keep(np.round(depth) + levels)
 
         def resized(columns: Columns) -> ErrorModel:
             error, gain, loss = columns
-            return ErrorModel(error, gain, loss, self.present.unit).resized(ratio, self.mesh.dim)
+            return ErrorModel(error, gain, loss, self.present.unit).resize(ratio, self.mesh.dim)
 
         self.present = resized(present)
         self._swept = resized(swept) if swept else None
         self.flow = self.flow and self.flow.moved(flow)
-        return ratio, extra

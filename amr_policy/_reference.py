@@ -15,9 +15,10 @@ import numpy as np
 # The values of mfem.Geometry.
 SEGMENT, TRIANGLE, SQUARE, TETRAHEDRON, CUBE, PRISM, PYRAMID = range(1, 8)
 
-# Polynomial energy is split by total degree: 1, between 1 and the order, the order, above it.
-SHELLS = 4
-LINEAR, MIDDLE, TOP, ABOVE = range(SHELLS)
+# Polynomial energy is split by total degree: 1; between 1 and the order p; p, within one factor of
+# the shape or mixed; p + 1; more. The last three are empty on a simplex.
+SHELLS = 6
+LINEAR, MIDDLE, TOP, MIXED, ABOVE, HIGHEST = range(SHELLS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,11 @@ class Shape:
     def exponents(self, order: int) -> np.ndarray:
         """The monomials that span MFEM's space of this order, by rising total degree."""
         powers = graded(self.dim, order * len(self.factors))
-        starts = np.cumsum((0, *self.factors[:-1]))
-        return powers[(np.add.reduceat(powers, starts, axis=1) <= order).all(axis=1)]
+        return powers[(self.factor_degrees(powers) <= order).all(axis=1)]
+
+    def factor_degrees(self, exponents: np.ndarray) -> np.ndarray:
+        """(monomials, factors): the degree in each simplex of the product."""
+        return np.add.reduceat(exponents, np.cumsum((0, *self.factors[:-1])), axis=1)
 
 
 SHAPES = {
@@ -157,8 +161,10 @@ class Basis:
     def shells(self) -> np.ndarray:
         """The shell of each mode after the constant one."""
         degree = self.exponents[1:].sum(axis=1)
-        cases = [degree > self.order, degree == self.order, degree == 1]
-        return np.select(cases, [ABOVE, TOP, LINEAR], MIDDLE)
+        pure = self.shape.factor_degrees(self.exponents[1:]).max(axis=1) == degree
+        p = self.order
+        cases = [degree > p + 1, degree > p, (degree == p) & pure, degree == p, degree == 1]
+        return np.select(cases, [HIGHEST, ABOVE, TOP, MIXED, LINEAR], MIDDLE)
 
 
 def fit_basis(shape: Shape, order: int, evaluate: Callable[[np.ndarray], np.ndarray]) -> Basis:

@@ -4,7 +4,7 @@ A snapshot views MFEM's memory, so it is valid only until the mesh or the field 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,10 @@ _BASES: dict[tuple[str, int], Basis] = {}  # by collection name and geometry
 
 
 class MeshSnapshot:
-    """The geometry and connectivity of a mesh. Connectivity is read when first asked for.
+    """The geometry and connectivity of a mesh. Each part is read when first asked for.
 
-    On a ParMesh this is collective, and `frames` has rows for the ghosts in `halo`.
+    On a ParMesh, making it and asking for `frames` are collective, and `frames` and `codes` then
+    have rows for the ghosts in `halo`.
     """
 
     def __init__(self, mesh: Any, threads: int = 1, team: Team = ALONE) -> None:
@@ -33,11 +34,18 @@ class MeshSnapshot:
         self.sdim: int = mesh.SpaceDimension()
         self.halo = _read_halo(mesh, team)
         self.codes, self._members = self._read_shapes()
-        nodes = mesh.GetNodes()
-        self.coordinates = self._read_vertices() if nodes is None else self.read(nodes)
-        frames = element_frames(self.coordinates, self.dim, self.halo.rows, threads)
+        self._threads = threads
+
+    def read_coordinates(self) -> Function:
+        """Not kept: on a mesh without nodes it is a copy, and a large one."""
+        nodes = self._mesh.GetNodes()
+        return self._read_vertices() if nodes is None else self.read(nodes)
+
+    @cached_property
+    def frames(self) -> Frames:
+        frames = element_frames(self.read_coordinates(), self.dim, self.halo.rows, self._threads)
         self.halo.fill(frames.centre, frames.inverse, frames.volume, self.codes)
-        self.frames: Frames = frames
+        return frames
 
     @property
     def volume(self) -> np.ndarray:
@@ -126,8 +134,7 @@ class MeshSnapshot:
         table = mesh.ElementToEdgeTable() if self.dim == 2 else mesh.ElementToFaceTable()
         return bind.table_view(table)
 
-    @cached_property
-    def _face_elements(self) -> np.ndarray:
+    def _read_faces(self) -> np.ndarray:
         """(faces, 2). A hanging face is listed by its small parts; the large face has no second."""
         table = self._mesh.GetFaceToElementTable()
         starts, elements = bind.table_view(table)
@@ -143,20 +150,23 @@ class MeshSnapshot:
 
     @cached_property
     def adjacency(self) -> Adjacency:
-        adjacency = connect(self.count, self._face_elements, self.sdim)
-        if self.coordinates.continuous:
+        pairs, nodes = self._read_faces(), self._mesh.GetNodes()
+        adjacency = connect(self.count, pairs, self.sdim)
+        if nodes is None or not nodes.FESpace().IsDGSpace():
             return adjacency
-        return find_seams(adjacency, self.frames, self._face_points)
+        return find_seams(adjacency, self.frames, partial(self._face_points, pairs))
 
     @cached_property
     def across(self) -> np.ndarray:
         """(n, faces) the element beyond each face; -1 at the boundary or if there are several."""
         result = np.full((self.count, 2 * self.dim), -1, np.int32)
-        _look_across(*self._element_faces, self._face_elements, result)
+        _look_across(*self._element_faces, self._read_faces(), result)
         return result
 
-    def _face_points(self, own: int, other: int) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self._face_elements.T
+    def _face_points(
+        self, pairs: np.ndarray, own: int, other: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        first, second = pairs.T
         low, high = (own, other) if ((first == own) & (second == other)).any() else (other, own)
         face = int(np.flatnonzero((first == low) & (second == high))[0])
         if high >= self.count:

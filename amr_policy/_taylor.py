@@ -36,15 +36,14 @@ def taylor_expansion(snapshot: Snapshot, order: int, threads: int) -> tuple[np.n
         if len(bent):
             shape, unused = np.empty((len(bent), mesh.sdim, terms)), np.empty((len(bent), SHELLS))
             rows = np.arange(len(bent))
-            expand(
-                mesh.coordinates.values, block.basis, block.dofs[bent], order, rows, shape, unused
-            )
+            expand(coordinates.values, block.basis, block.dofs[bent], order, rows, shape, unused)
             tables = _product_tables(mesh.dim, order)
             _change_variable(block.elements[bent], shape, mesh.frames.inverse, *tables, taylor)
 
     field.each_chunk(polynomial, threads)
-    if order > 1:
-        mesh.coordinates.each_chunk(straighten, threads)
+    if order > 1 and (mesh.frames.bend[: mesh.count] > AFFINE).any():
+        coordinates = mesh.read_coordinates()
+        coordinates.each_chunk(straighten, threads)
     return taylor, energy
 
 

@@ -55,13 +55,14 @@ def _cells(field: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each element's outline (n, points, 2), curved if it is, and the field's mean on it."""
     snapshot = take_snapshot(field)
     mesh, function = snapshot.mesh, snapshot.field
-    pieces = 1 if all(block.basis.order == 1 for block in mesh.coordinates.blocks) else 6
+    coordinates = mesh.read_coordinates()
+    pieces = 1 if all(block.basis.order == 1 for block in coordinates.blocks) else 6
     outlines, means = np.empty((mesh.count, 4 * pieces, 2)), np.empty(mesh.count)
-    for block in mesh.coordinates.blocks:
+    for block in coordinates.blocks:
         corners = block.basis.shape.local(block.basis.shape.corners)
         ring = np.vstack([corners, corners[:1], corners[:1]])[:5]  # a triangle repeats a corner
         z = np.linspace(ring[:-1], ring[1:], pieces, endpoint=False, axis=1).reshape(-1, 2)
-        outlines[block.elements] = block.basis(z) @ mesh.coordinates.values[block.dofs]
+        outlines[block.elements] = block.basis(z) @ coordinates.values[block.dofs]
     for block in function.blocks:
         points, weights = block.basis.shape.quadrature(block.basis.order + 1)
         average = weights / weights.sum() @ block.basis(block.basis.shape.local(points))

@@ -71,9 +71,10 @@ class _Rule:
 
 
 def _rules(mesh: MeshSnapshot, count: int) -> Iterator[_Rule]:
-    for block in mesh.coordinates.blocks:
+    coordinates = mesh.read_coordinates()
+    for block in coordinates.blocks:
         shape = block.basis.shape
-        x = _evaluate(mesh.coordinates, block, count, True)
+        x = _evaluate(coordinates, block, count, True)
         bent = mesh.frames.bend[block.elements].max() > 1e-16
         tangents = x[:, :, 1:] if bent else x[:, :, 1:, :1]
         adjugate, determinant = _dual(np.einsum("seap,sebp->abep", tangents, tangents))

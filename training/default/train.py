@@ -164,7 +164,8 @@ def train(
         if stage not in returns:
             returns[stage] = reinforce.validate(run.network(stage), draw, max(count // 10, 4), seed)
             run.save("fitted")
-    best = max(returns, key=lambda stage: np.mean(returns[stage]))
+    # An untrained network ranks passably but is not calibrated, so it is no candidate.
+    best = max(list(returns)[init is None :], key=lambda stage: np.mean(returns[stage]))
     run.save(best)
     summary = {"checkpoint": str(run.path), "samples": len(samples), "kept": best}
     for stage, before in ("fitted", "initial"), ("fine-tuned", "fitted"):
