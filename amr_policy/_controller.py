@@ -15,7 +15,7 @@ from amr_policy._allocation import Goal
 from amr_policy._clock import Clock
 from amr_policy._coarsenable import obstacle_in_spaces, obstacle_in_tree
 from amr_policy._errors import ErrorModel, predict
-from amr_policy._flow import Flow, fit_flow
+from amr_policy._flow import Flow, Motion, fit_flow
 from amr_policy._hierarchy import Depths
 from amr_policy._marking import top_k
 from amr_policy._options import Options, chosen_components, whole
@@ -27,7 +27,7 @@ from amr_policy._steadiness import Steadiness, l2_error
 from amr_policy._team import team_for
 from amr_policy._tracking import Tracked
 from amr_policy._transport import sweep
-from amr_policy._velocity import read_displacement
+from amr_policy._velocity import read_motion
 from amr_policy._window_scores import window_scores
 
 # Without max_elements, one call stops at the larger of these: a multiple of the elements it found,
@@ -122,42 +122,49 @@ class RefinementController:
         with self._team.together():
             self._tracked.add(list(objects))
 
-    def score(self, velocity: Any = None, horizon: float | None = None) -> np.ndarray:
+    def score(
+        self, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
+    ) -> np.ndarray:
         """One number per element; higher means refine sooner. Changes nothing.
 
         For a `features` policy it is the squared error that refining the element would remove,
         averaged over the horizon. For a `window` policy it is a logit.
         """
-        scores, unit = self._scores(*self._look(velocity, horizon))
+        scores, unit = self._scores(*self._look(velocity, horizon, wave_speed))
         return scores * unit
 
-    def mark(self, k: int, velocity: Any = None, horizon: float | None = None) -> np.ndarray:
+    def mark(
+        self, k: int, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
+    ) -> np.ndarray:
         """The top k elements below `max_depth`, best first; ties go to the lower index.
 
         Under MPI, this rank's share of the global top k. Changes nothing.
         """
         with self._team.together():
             k = whole("k", k, 0)
-        snapshot, displacement = self._look(velocity, horizon)
-        scores, _ = self._scores(snapshot, displacement)
+        snapshot, motion = self._look(velocity, horizon, wave_speed)
+        scores, _ = self._scores(snapshot, motion)
         with self._clock.stage("marking"):
             return self._eligible_top(scores, k, snapshot.mesh)
 
-    def adapt(self, velocity: Any = None, horizon: float | None = None) -> AdaptResult:
+    def adapt(
+        self, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
+    ) -> AdaptResult:
         """Remesh, and update the field and all that is tracked.
 
         `velocity` is a vector, an (elements, dim) array, a VectorCoefficient or a vector
-        GridFunction. `horizon` is the simulated time until the next call.
+        GridFunction. `horizon` is the simulated time until the next call. Give `wave_speed` if
+        features also travel at that speed relative to the velocity, as sound does.
         """
         with self._team.together():
             _checks.check_refinable(self._mesh)
             layouts = self._tracked.prepare()
-        snapshot, displacement = self._look(velocity, horizon)
+        snapshot, motion = self._look(velocity, horizon, wave_speed)
         remesher = self._remesher(self._tracked.update)
         with self._clock.stage("marking"), self._tracked.following(layouts):
             if self._options.remeshes_fully:
-                return self._adapt_to_goal(remesher, snapshot, displacement)
-            scores, _ = self._scores(snapshot, displacement)
+                return self._adapt_to_goal(remesher, snapshot, motion)
+            scores, _ = self._scores(snapshot, motion)
             result = self._refine_once(remesher, scores, snapshot.mesh)
             if result and self._rebalance:
                 remesher.rebalance()
@@ -175,7 +182,7 @@ class RefinementController:
             if bind.address(mesh) != bind.address(self._mesh):
                 raise ValueError("Apply got another mesh than the field's: pass the field's mesh")
             _checks.check_refinable(self._mesh)
-        snapshot, _ = self._look(None, None)
+        snapshot, _ = self._look(None, None, 0.0)
         tolerance = self._options.tolerance
         if tolerance is None:
             scores, met = self._scores(snapshot, None)[0], False
@@ -217,7 +224,7 @@ class RefinementController:
         values = bind.component_view(self._field)
         return values if self._components is None else values[:, self._components]
 
-    def _look(self, velocity: Any, horizon: Any) -> tuple[Snapshot, np.ndarray | None]:
+    def _look(self, velocity: Any, horizon: Any, wave_speed: Any) -> tuple[Snapshot, Motion | None]:
         """Check the inputs of a call, and read them."""
         self._clock.reset()
         with self._clock.stage("snapshot"):
@@ -225,8 +232,8 @@ class RefinementController:
                 self._tracked.check_current(everything=False)
                 values = self._values()
                 _checks.check_finite(self._field, values)
-                displacement = read_displacement(velocity, horizon, self._mesh)
-                if displacement is not None:
+                motion = read_motion(velocity, horizon, wave_speed, self._mesh)
+                if motion is not None:
                     self._need_errors("a velocity", "leave out velocity and horizon")
             mesh = MeshSnapshot(self._mesh, self._options.threads, self._team)
             _ = mesh.frames  # collective, so outside the next block
@@ -234,19 +241,17 @@ class RefinementController:
                 _checks.check_geometry(mesh)
                 field = replace(mesh.read(self._field), values=values)
                 _ = mesh.adjacency
-            return Snapshot(mesh, field), displacement
+            return Snapshot(mesh, field), motion
 
     def _estimate(self, snapshot: Snapshot) -> ErrorModel:
         options, order = self._options, self._field.FESpace().FEColl().GetOrder()
         return predict(self._policy, snapshot, order, options.norm, options.threads, self._clock)
 
-    def _flow(self, mesh: MeshSnapshot, displacement: np.ndarray | None) -> Flow | None:
+    def _flow(self, mesh: MeshSnapshot, motion: Motion | None) -> Flow | None:
         with self._clock.stage("transport"):
-            return None if displacement is None else fit_flow(mesh, displacement)
+            return None if motion is None else fit_flow(mesh, motion)
 
-    def _scores(
-        self, snapshot: Snapshot, displacement: np.ndarray | None
-    ) -> tuple[np.ndarray, float]:
+    def _scores(self, snapshot: Snapshot, motion: Motion | None) -> tuple[np.ndarray, float]:
         """Scores that do not depend on the user's units, and the factor that restores these."""
         mesh, threads = snapshot.mesh, self._options.threads
         if self._policy.kind != "features":
@@ -255,7 +260,7 @@ class RefinementController:
                     depths = self._depths.of(np.arange(mesh.count), mesh).astype(np.int64)
                 return window_scores(self._policy, snapshot, depths, threads, self._clock), 1.0
         model = self._estimate(snapshot)
-        if flow := self._flow(mesh, displacement):
+        if flow := self._flow(mesh, motion):
             with self._clock.stage("transport"):
                 model = sweep(model, mesh, flow, threads)
         return model.gain, model.unit
@@ -287,20 +292,20 @@ class RefinementController:
         return AdaptResult(total, 0, remesher.count(), reason)
 
     def _adapt_to_goal(
-        self, remesher: Remesher, snapshot: Snapshot, displacement: np.ndarray | None
+        self, remesher: Remesher, snapshot: Snapshot, motion: Motion | None
     ) -> AdaptResult:
         options, steadiness, mesh = self._options, self._steadiness, snapshot.mesh
         count, fields = remesher.count(), list(self._tracked.fields.values())
         may_coarsen = self._may_coarsen()
         model = self._estimate(snapshot)
-        steadiness.compare(snapshot, self._mesh.GetSequence(), displacement)
+        steadiness.compare(snapshot, self._mesh.GetSequence(), motion)
         if steadiness.untouched:
             return AdaptResult(0, 0, count, self._reason)
         resolution = l2_error(model, snapshot, options.norm, self._team)
 
         budget = options.max_elements or max(_MOST_GROWTH[0] * count, _MOST_GROWTH[1])
         tolerance = options.tolerance and (options.tolerance / math.sqrt(model.unit)) ** 2
-        flow = self._flow(mesh, displacement)
+        flow = self._flow(mesh, motion)
         limits = self._depths, options.max_depth, Goal(budget, tolerance)
         passes = Passes(remesher, *limits, mesh, model, flow, options.threads, self._clock)
         if may_coarsen:

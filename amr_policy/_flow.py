@@ -1,5 +1,7 @@
 """The velocity as the transport sees it: constant, or affine on each element."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,15 +9,27 @@ import numpy as np
 from amr_policy._kernels import kernel, scratch, sized
 from amr_policy._snapshot import MeshSnapshot
 
+_CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What the user said of the time until the next call."""
+
+    displacement: np.ndarray  # velocity times horizon: (sdim,), or (n, sdim) at the centres
+    reach: float  # wave speed times horizon
+
 
 @dataclass(frozen=True)
 class Flow:
     """Over the whole horizon, a point x of element e moves by table[e] @ (1, x).
 
-    The table is (n, sdim, 1 + sdim), or (1, sdim, 1) for a constant velocity.
+    The table is (n, sdim, 1 + sdim), or (1, sdim, 1) for a constant velocity. Waves move by
+    `reach` more, in any direction.
     """
 
     table: np.ndarray
+    reach: float = 0.0
 
     @property
     def constant(self) -> bool:
@@ -29,7 +43,18 @@ class Flow:
     def moved(self, columns: list[np.ndarray]) -> "Flow":
         if self.constant:
             return self
-        return Flow(np.stack(columns, axis=1).reshape(-1, *self.table.shape[1:]))
+        return Flow(np.stack(columns, axis=1).reshape(-1, *self.table.shape[1:]), self.reach)
+
+    def rays(self) -> Iterator[tuple[float, "Flow"]]:
+        """Shares of the error and the flows that carry them: the stream, and a fan of waves."""
+        yield (_CARRIED if self.reach else 1.0), Flow(self.table)
+        if self.reach:
+            steps = np.array(list(itertools.product((-1, 0, 1), repeat=self.table.shape[1])))
+            steps = steps[np.isin(np.abs(steps).sum(axis=1), (1, steps.shape[1]))]
+            for step in steps:  # along the axes and the diagonals
+                table = self.table.copy()
+                table[:, :, 0] += self.reach * step / np.linalg.norm(step)
+                yield (1 - _CARRIED) / len(steps), Flow(table)
 
     def tangential(self, mesh: MeshSnapshot) -> "Flow":
         """Without the part that leaves a surface or a curve."""
@@ -42,14 +67,14 @@ class Flow:
         return Flow(projector @ np.pad(self.table, ((0, 0), (0, 0), (0, missing))))
 
 
-def fit_flow(mesh: MeshSnapshot, displacement: np.ndarray) -> Flow:
-    """From velocity times horizon, (sdim,) or (n, sdim) at the centres.
+def fit_flow(mesh: MeshSnapshot, motion: Motion) -> Flow:
+    """Give the velocity a gradient on each element, by a least-squares fit to the neighbours.
 
-    The gradient is a least-squares fit to the neighbours, which is exact for a rotation and keeps
-    paths on their streamlines even on a coarse mesh.
+    That is exact for a rotation, and keeps paths on their streamlines even on a coarse mesh.
     """
+    displacement = motion.displacement
     if displacement.ndim == 1:
-        return Flow(displacement.reshape(1, -1, 1).copy())
+        return Flow(displacement.reshape(1, -1, 1).copy(), motion.reach)
     values = np.empty((mesh.halo.rows, mesh.sdim))
     values[: mesh.count] = displacement
     mesh.halo.fill(values)
@@ -58,7 +83,7 @@ def fit_flow(mesh: MeshSnapshot, displacement: np.ndarray) -> Flow:
     graph = links.starts, links.neighbours, links.seam
     sizes = sized(mesh.dim), sized(mesh.sdim), sized(6)
     _fit(*graph, frames.centre, frames.inverse, values, table, *sizes)
-    return Flow(table)
+    return Flow(table, motion.reach)
 
 
 @kernel

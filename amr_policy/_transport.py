@@ -34,6 +34,16 @@ for _shape in SHAPES.values():
 
 def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int = 1) -> ErrorModel:
     """The errors averaged over the horizon. Collective: particles pass from rank to rank."""
+    totals = [PRESENT * column for column in model.columns()]
+    for share, ray in flow.rays():
+        for total, later in zip(totals, _carry(model, mesh, ray, threads).T, strict=True):
+            total += (1 - PRESENT) * share * later
+    error, gain, loss = map(rounded, totals)
+    return ErrorModel(error, gain, loss, model.unit)
+
+
+def _carry(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int) -> np.ndarray:
+    """(n, 3): the error, gain and loss that the particles leave on each element."""
     links, frames, halo = mesh.adjacency, mesh.frames, mesh.halo
     level = np.log2(mesh.volume) / -mesh.dim
     graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift, mesh.across
@@ -63,13 +73,7 @@ def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int = 1) -
         arrived = halo.hand_over(np.concatenate(leaving), _ELEMENT)
         del leaving[1:]
         trace(arrived, sums[0])
-
-    swept = sums[0] if len(sums) == 1 else sums.sum(axis=0)
-    error, gain, loss = (
-        rounded(PRESENT * now + (1 - PRESENT) * later)
-        for now, later in zip(model.columns(), swept.T, strict=True)
-    )
-    return ErrorModel(error, gain, loss, model.unit)
+    return sums[0] if len(sums) == 1 else sums.sum(axis=0)
 
 
 @kernel

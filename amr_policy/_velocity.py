@@ -7,21 +7,19 @@ import numpy as np
 
 from amr_policy import _bindings as bind
 from amr_policy import _checks
+from amr_policy._flow import Motion
 
 
-def read_displacement(velocity: Any, horizon: Any, mesh: Any) -> np.ndarray | None:
-    """velocity * horizon as (sdim,), or (elements, sdim) at the centres; None without either."""
-    if velocity is None and horizon is None:
+def read_motion(velocity: Any, horizon: Any, wave_speed: Any, mesh: Any) -> Motion | None:
+    wave_speed = _not_negative("wave_speed", wave_speed)
+    if velocity is None and horizon is None and wave_speed == 0:
         return None
     if velocity is None or horizon is None:
         raise ValueError(
-            "velocity and horizon go together: give both (horizon is the simulated time until "
-            "the next adapt) or neither"
+            "velocity and horizon go together, and wave_speed needs them: give both (horizon is "
+            "the simulated time until the next adapt) or neither"
         )
-    if isinstance(horizon, bool) or not isinstance(horizon, numbers.Real):
-        raise TypeError(f"horizon must be a number, the time until the next adapt, not {horizon!r}")
-    if not 0 <= float(horizon) < np.inf:
-        raise ValueError(f"horizon must be finite and not negative, but is {horizon}")
+    horizon = _not_negative("horizon", horizon)
 
     count, sdim = mesh.GetNE(), mesh.SpaceDimension()
     values = _as_array(velocity, mesh)
@@ -37,9 +35,17 @@ def read_displacement(velocity: Any, horizon: Any, mesh: Any) -> np.ndarray | No
         what = "NaN" if np.isnan(values).any() else "Inf"
         where = f" in element {int(np.argmin(finite.all(axis=1)))}" if values.ndim == 2 else ""
         raise ValueError(f"the velocity has {what}{where}: give a finite velocity")
-    if float(np.abs(values).max(initial=0)) * float(horizon) > 1e100:
+    if float(np.abs(values).max(initial=wave_speed)) * horizon > 1e100:
         raise ValueError("velocity times horizon is over 1e100, or Inf: check both")
-    return values * float(horizon)
+    return Motion(values * horizon, wave_speed * horizon)
+
+
+def _not_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one number, not {value!r:.60}")
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {value}")
+    return float(value)
 
 
 def _as_array(velocity: Any, mesh: Any) -> np.ndarray:

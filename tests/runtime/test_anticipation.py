@@ -92,3 +92,22 @@ def test_a_feature_on_a_surface_follows_the_tangential_velocity():
     turned = np.angle((x[:, 0] + 1j * x[:, 1]) / (x[0, 0] + 1j * x[0, 1]))
     now, ahead = amr.score(), amr.score(around, 1.5)
     assert turned @ ahead / ahead.sum() - turned @ now / now.sum() == pytest.approx(0.64, abs=0.2)
+
+
+def test_waves_spread_the_error_around_the_stream():
+    mesh = box(24, periodic=True)
+    amr = RefinementController(l2(mesh, bump([0.3, 0.5], 0.04)))
+    scores = amr.score([1, 0], 0.3, wave_speed=1.0)
+    x, y = centres(mesh).T
+    assert scores.sum() == pytest.approx(amr.score().sum(), rel=1e-3)
+    assert scores[abs(y - 0.5) > 0.15].sum() > 0.05 * scores.sum()
+    assert scores[np.hypot(x - 0.6, y - 0.5) > 0.45].sum() < 1e-3 * scores.sum()
+
+
+def test_a_reversed_flow_is_news_even_if_the_field_is_untouched():
+    mesh = box(12)
+    u = l2(mesh, bump([0.8, 0.5]))
+    amr = RefinementController(u, max_elements=300, max_depth=2)
+    for sign in 1, -1:
+        assert amr.adapt(sign * rotation(centres(mesh)), 1.5)
+        assert np.sign(centres(mesh)[:, 1].mean() - 0.5) == sign

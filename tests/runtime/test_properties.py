@@ -1,7 +1,6 @@
 """Random meshes, spaces and sequences of calls."""
 
 import mfem.ser as mfem
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st

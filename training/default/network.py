@@ -20,10 +20,14 @@ class FeatureNet(nn.Module):
         # Untrained, it trusts the local scale: a usable policy to gather the first episodes with.
         with torch.no_grad():
             self.output.weight.zero_()
-            self.output.bias.copy_(torch.tensor([-3.0, -3.1, -0.3, 0.0, -0.2, 1.5]))
+            self.output.bias.copy_(torch.tensor([-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]))
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
-        x = torch.log(features + 1e-4)
+        x = 0.25 * torch.log(features + 1e-7)
         for layer in self.hidden:
             x = torch.relu(layer(x))
-        return self.output(x)
+        # The gain is a share of the error, and often so near all of it that what remains would
+        # drown in the noise of two separate predictions. So the layer gives that share's logit.
+        error, logit, loss = self.output(x).reshape(-1, 2, 3).unbind(dim=2)
+        gain = error - nn.functional.softplus(-logit)
+        return torch.stack([error, gain, loss], dim=2).reshape(-1, OUTPUTS)

@@ -20,7 +20,7 @@ from amr_policy.training.default import reinforce
 from amr_policy.training.default.labels import label_episode
 from amr_policy.training.default.network import FeatureNet
 from amr_policy.training.default.problems import mixture
-from amr_policy.training.default.regression import Regression, fit_epoch
+from amr_policy.training.default.regression import Regression, fit_epoch, make_optimisers
 from amr_policy.training.problem import load_problem
 
 _EPISODES = {"built-in": 5000, "own": 100}
@@ -77,7 +77,7 @@ class _Run:
 
 def _initial(init: str | None) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
     if init is None:
-        return {"arch": "features", "width": 64, "depth": 3}, FeatureNet(64, 3).state_dict()
+        return {"arch": "features", "width": 96, "depth": 3}, FeatureNet(96, 3).state_dict()
     if init in shipped_policies() or init.endswith(".onnx"):
         file = read_policy_file(init)
         arguments = {k: v for k, v in file.metadata["network"].items() if k != "parameters"}
@@ -119,12 +119,16 @@ def _fit(run: _Run, samples: torch.Tensor, seed: int, from_scratch: bool) -> Non
         Regression() if from_scratch else Regression(epochs=10, batch=256, learning_rate=3e-4)
     )
     network = run.network("fitted", "initial")
-    optimiser = torch.optim.Adam(network.parameters(), fused=True)
-    if run.state["epoch"]:
-        optimiser.load_state_dict(run.state["fitting"])
+    optimisers = make_optimisers(network)
+    for optimiser, saved in zip(optimisers, run.state.get("fitting", []), strict=False):
+        optimiser.load_state_dict(saved)
     for epoch in tqdm(range(run.state["epoch"], settings.epochs), "fitting", disable=None):
-        loss = fit_epoch(network, optimiser, samples, settings, epoch, seed)
-        progress = {"fitting": optimiser.state_dict(), "epoch": epoch + 1, "deviance": loss}
+        loss = fit_epoch(network, optimisers, samples, settings, epoch, seed)
+        progress = {
+            "fitting": [o.state_dict() for o in optimisers],
+            "epoch": epoch + 1,
+            "deviance": loss,
+        }
         run.save("fitted", fitted=network.state_dict(), **progress)
 
 

@@ -26,6 +26,8 @@ DURATION, INTERVALS = 0.2, 4
 BUDGETS = (200, 300)
 FLOWS = ("vortex", "vortex and sound")
 OURS = "Policy with velocity"
+WITH_WAVES = "Policy with velocity and wave speed"
+SOUND_SPEED = GAMMA**0.5  # in the undisturbed stream
 
 
 def study(policy: str, episodes: int, seed: int) -> Report:
@@ -39,13 +41,14 @@ def study(policy: str, episodes: int, seed: int) -> Report:
             errors[f"Thresholds, hysteresis {hysteresis}"].append(
                 _threshold_errors(run, hysteresis)
             )
-        for name, source, anticipate in (
-            ("ZZ", None, False),
-            ("Policy", policy, False),
-            ("ZZ with velocity", None, True),
-            (OURS, policy, True),
+        for name, source, wave_speed in (
+            ("ZZ", None, None),
+            ("Policy", policy, None),
+            ("ZZ with velocity", None, 0.0),
+            (OURS, policy, 0.0),
+            (WITH_WAVES, policy, SOUND_SPEED),
         ):
-            runs = [run(partial(_controlled, source, anticipate, budget)) for budget in BUDGETS]
+            runs = [run(partial(_controlled, source, wave_speed, budget)) for budget in BUDGETS]
             errors[name].append([error for _, error in runs])
 
     tables = {name: np.array(each) for name, each in errors.items()}
@@ -62,11 +65,14 @@ def study(policy: str, episodes: int, seed: int) -> Report:
     ]
     # The thresholds get their better hysteresis in each episode.
     tuned = np.min([table for name, table in tables.items() if "Thresholds" in name], axis=0)
-    relative = tables[OURS] / tuned
-    report.tables[f"{OURS} / best thresholds"] = [
-        {"Flow": flow}
-        | {f"{n} elements": geometric_mean(relative[kind::2, i]) for i, n in enumerate(BUDGETS)}
+    report.tables["Error / that of the best thresholds"] = [
+        {"Flow": flow, "Method": name}
+        | {
+            f"{n} elements": ratio(tables[name][kind::2, i], tuned[kind::2, i])
+            for i, n in enumerate(BUDGETS)
+        }
         for kind, flow in enumerate(FLOWS[:episodes])
+        for name in (OURS, WITH_WAVES)
     ]
     report.tables["Targets"] = [
         target(
@@ -121,11 +127,12 @@ def _solve(
     return float(np.mean(elements)), l2_error(gas.density, reference)
 
 
-def _controlled(policy: str | None, anticipate: bool, budget: int, gas: Euler) -> Adapt:
+def _controlled(policy: str | None, wave_speed: float | None, budget: int, gas: Euler) -> Adapt:
+    """With a `wave_speed` of None the controller is told no velocity either."""
     amr = controller(gas.density, policy, max_elements=budget, max_depth=MAX_DEPTH)
     amr.track(gas.state)
     return lambda velocity, horizon: (
-        amr.adapt(velocity=velocity, horizon=horizon) if anticipate else amr.adapt()
+        amr.adapt() if wave_speed is None else amr.adapt(velocity, horizon, wave_speed=wave_speed)
     )
 
 
