@@ -41,6 +41,8 @@ def update(
             plays.append((policy, episodes.episode_return(problem, policy)))
         baseline = (plays[0][1] + plays[1][1]) / 2
         for policy, reward in plays:
+            if not policy.features:  # a field with no error: the network was never asked
+                continue
             features = torch.from_numpy(np.concatenate(policy.features))
             noise = torch.from_numpy(np.concatenate(policy.noise))
             outputs = network(features)
