@@ -19,7 +19,7 @@ from amr_policy.training.problem import Problem
 Draw = Callable[[np.random.Generator], Problem]
 
 # Streams of random numbers, so that no episode is used for two purposes.
-LABELS, FINE_TUNING, VALIDATION = range(3)
+LABELS, FINE_TUNING, VALIDATION, CALIBRATION = range(4)
 
 
 def generator(seed: int, purpose: int, episode: int) -> np.random.Generator:

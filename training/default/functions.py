@@ -32,6 +32,23 @@ def random_function(rng: np.random.Generator, dim: int, smooth: bool = False) ->
     return lambda x: sum((height * term(x) for height, term in terms), x @ slope)
 
 
+def resolved_function(rng: np.random.Generator, dim: int, size: float) -> Function:
+    """A wave, a bump or a front that elements of this size resolve."""
+    length, choice = size * log_uniform(rng, 0.7, 5), rng.random()
+    if choice < 0.25:  # a product of waves along the axes, or some of them
+        numbers = rng.uniform(0.5, 1, dim) / length * (rng.random(dim) < 0.85)
+        phases = np.where(numbers > 0, rng.uniform(0, 7, dim) * rng.integers(2), 1)
+        return lambda x: np.sin(x * numbers + phases).prod(axis=1)
+    if choice < 0.45:
+        first, second = (_direction(rng, dim) / length for _ in range(2))
+        return lambda x: np.sin(x @ first + 1) * np.cos(0.7 * x @ second)
+    if choice < 0.7:
+        centre = rng.uniform(0.1, 0.9, dim)
+        return lambda x: np.exp(-((_radius(x, centre) / (1.5 * length)) ** 2))
+    distance = _distance(rng, dim)
+    return lambda x: np.tanh(distance(x) / length)
+
+
 def _direction(rng: np.random.Generator, dim: int) -> np.ndarray:
     direction = rng.normal(size=dim) if rng.random() < 0.85 else np.eye(dim)[rng.integers(dim)]
     return direction / np.linalg.norm(direction)

@@ -7,7 +7,7 @@ import numpy as np
 
 from amr_policy._sim import fields, meshes
 from amr_policy._sim.advection import Advection
-from amr_policy.training.default.functions import log_uniform, random_function
+from amr_policy.training.default.functions import log_uniform, random_function, resolved_function
 from amr_policy.training.default.meshes import random_mesh
 from amr_policy.training.paper import functions as paper
 from amr_policy.training.problem import Problem
@@ -73,6 +73,32 @@ class Approximation(Problem):
         form.FormLinearSystem(fixed, field, load, matrix, solution, right, 1)
         mfem.PCG(matrix, mfem.GSSmoother(matrix), right, solution, -1, 1000, 1e-14, 0.0)
         form.RecoverFEMSolution(solution, load, field)
+
+
+class Resolved(Problem):
+    """A smooth function on a mesh that resolves it, where a tolerance ends.
+
+    The other episodes seldom get that far, least of all in 3D, and alone they teach the network to
+    suspect a hidden feature in every element.
+    """
+
+    steps = 1
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        kind = str(
+            rng.choice(["triangle", "delaunay", "quad", "tet", "tet", "tet", "hex", "wedge"])
+        )
+        mesh = random_mesh(rng, kind)
+        dim, family = mesh.Dimension(), "H1" if rng.random() < 0.75 else "L2"
+        self._function = resolved_function(rng, dim, float(np.median(meshes.sizes(mesh))))
+        self.field = fields.new_field(mesh, int(rng.choice([1, 1, 2, 2, 3])), family)
+        self.options = {"fraction": float(rng.uniform(0.05, 0.5)), "max_elements": 600}
+
+    def exact(self, x: np.ndarray, step: int) -> np.ndarray:
+        return self._function(x)
+
+    def solve(self, field: Any, step: int) -> None:
+        fields.interpolate(field, self._function)
 
 
 class PaperStatic(Problem):

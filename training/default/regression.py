@@ -14,10 +14,10 @@ _EMPHASIS = torch.tensor([[1.0, 2.0, 1.0, 0.3], [0.5, 1.0, 0.5, 0.15]])
 
 @dataclass(frozen=True)
 class Regression:
-    epochs: int = 30
+    epochs: int = 25
     batch: int = 4096
     learning_rate: float = 8e-3  # at the start; it falls linearly to zero
-    outlier: float = 20.0  # a label this many times the prediction pulls no harder when larger
+    outlier: float = 8.0  # a label this many times the prediction pulls no harder when larger
 
 
 def deviance(outputs: torch.Tensor, samples: torch.Tensor, outlier: float) -> torch.Tensor:
@@ -34,7 +34,7 @@ def deviance(outputs: torch.Tensor, samples: torch.Tensor, outlier: float) -> to
     labels = torch.cat([labels, (labels[:, :, :1] - labels[:, :, 1:2]).clamp(min=0)], dim=2)
     with torch.no_grad():
         share = samples[:, IMPORTANCE, None] * error.exp()  # among the errors of its mesh
-        weight = (share.clamp(max=30).sqrt() + 0.1) * _EMPHASIS * ~labels.isnan()
+        weight = (share.clamp(max=30) ** 0.75 + 0.02) * _EMPHASIS * ~labels.isnan()
     log_ratio = (labels.nan_to_num(1.0) + 1e-10).log() - outputs
     capped = log_ratio.clamp(max=torch.tensor(outlier).log())
     loss = capped.exp() - 1 - capped + (outlier - 1) * (log_ratio - capped)

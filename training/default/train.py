@@ -19,7 +19,7 @@ from amr_policy.training.default import episodes as play
 from amr_policy.training.default import reinforce
 from amr_policy.training.default.labels import label_episode
 from amr_policy.training.default.network import FeatureNet
-from amr_policy.training.default.problems import mixture
+from amr_policy.training.default.problems import Resolved, mixture
 from amr_policy.training.default.regression import Regression, fit_epoch, make_optimisers
 from amr_policy.training.problem import load_problem
 
@@ -92,14 +92,13 @@ def _initial(init: str | None) -> tuple[dict[str, Any], dict[str, torch.Tensor]]
     return arguments, weights
 
 
-def _label(run: _Run, draw: play.Draw, count: int, seed: int) -> torch.Tensor:
+def _label(run: _Run, draw: play.Draw, count: int, seed: int, purpose: int) -> list[np.ndarray]:
     network, shards = run.network("initial"), []
     for first in tqdm(range(0, count, _SHARD), "labelling", disable=None):
-        path = run.path.with_name("labels") / f"{first:06}.npy"
+        path = run.path.with_name("labels") / f"{purpose}-{first:06}.npy"
         if not path.exists():
             generators = (
-                play.generator(seed, play.LABELS, n)
-                for n in range(first, min(first + _SHARD, count))
+                play.generator(seed, purpose, n) for n in range(first, min(first + _SHARD, count))
             )
             buffer = io.BytesIO()
             np.save(
@@ -108,10 +107,7 @@ def _label(run: _Run, draw: play.Draw, count: int, seed: int) -> torch.Tensor:
             path.parent.mkdir(exist_ok=True)
             write_atomically(path, buffer.getvalue())
         shards.append(np.load(path))
-    samples = np.concatenate(shards)
-    if len(samples) == 0:
-        raise ValueError("the problem's fields have no error to learn from: check its solve()")
-    return torch.from_numpy(samples)
+    return shards
 
 
 def _fit(run: _Run, samples: torch.Tensor, seed: int, from_scratch: bool) -> None:
@@ -159,7 +155,12 @@ def train(
     draw: play.Draw = mixture if problem is None else load_problem(problem)
     count = episodes or _EPISODES["built-in" if problem is None else "own"]
     run = _Run(out, {"seed": seed, "episodes": count, "problem": problem, "init": init}, command)
-    samples = _label(run, draw, count, seed)
+    shards = _label(run, draw, count, seed, play.LABELS)
+    if problem is None:
+        shards += _label(run, Resolved, count // 4, seed, play.CALIBRATION)
+    samples = torch.from_numpy(np.concatenate(shards))
+    if len(samples) == 0:
+        raise ValueError("the problem's fields have no error to learn from: check its solve()")
     _fit(run, samples, seed, from_scratch=init is None)
     _fine_tune(run, draw, math.ceil(count / 5), seed)
 
