@@ -1,6 +1,5 @@
 """PyMFEM's objects seen from numpy. Every view dangles after the next change to its object."""
 
-import ctypes
 import importlib
 import sys
 from types import ModuleType
@@ -43,10 +42,18 @@ def mesh_of(space: Any) -> Any:
     return space.GetParMesh() if hasattr(space, "GetParMesh") else space.GetMesh()
 
 
+class _Memory:
+    """C ints at an address. ctypes would make, and keep, a new array type for every length."""
+
+    def __init__(self, start: int, count: int) -> None:
+        typestr = np.dtype(np.int32).str
+        self.__array_interface__ = {"data": (start, False), "shape": (count,), "typestr": typestr}
+
+
 def ints(pointer: Any, count: int) -> np.ndarray:
     if count == 0:
         return np.empty(0, np.int32)
-    return np.frombuffer((ctypes.c_int32 * count).from_address(int(pointer)), np.int32)
+    return np.asarray(_Memory(int(pointer), count))
 
 
 def int_view(array: Any) -> np.ndarray:

@@ -100,4 +100,5 @@ class Layout:
             storage.SetSize(int(starts[-1]))
         bind.real_view(storage)[:] = np.concatenate(values)
         for field, anchor in self._places:
-            field.MakeRef(bind.space_of(field), storage, position(anchor))
+            if bind.address(field) != bind.address(storage):
+                field.MakeRef(bind.space_of(field), storage, position(anchor))

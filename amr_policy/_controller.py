@@ -1,6 +1,5 @@
 """The public face of the runtime."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterable
@@ -158,10 +157,10 @@ class RefinementController:
         """
         with self._team.together():
             _checks.check_refinable(self._mesh)
-            layouts = self._tracked.prepare()
+            self._tracked.prepare()
         snapshot, motion = self._look(velocity, horizon, wave_speed)
         remesher = self._remesher(self._tracked.update)
-        with self._clock.stage("marking"), self._tracked.following(layouts):
+        with self._clock.stage("marking"), self._tracked.following():
             if self._options.remeshes_fully:
                 return self._adapt_to_goal(remesher, snapshot, motion)
             scores, _ = self._scores(snapshot, motion)
@@ -304,7 +303,7 @@ class RefinementController:
         resolution = l2_error(model, snapshot, options.norm, self._team)
 
         budget = options.max_elements or max(_MOST_GROWTH[0] * count, _MOST_GROWTH[1])
-        tolerance = options.tolerance and (options.tolerance / math.sqrt(model.unit)) ** 2
+        tolerance = options.tolerance and options.tolerance**2 / (model.unit or 1e-300)
         flow = self._flow(mesh, motion)
         limits = self._depths, options.max_depth, Goal(budget, tolerance)
         passes = Passes(remesher, *limits, mesh, model, flow, options.threads, self._clock)

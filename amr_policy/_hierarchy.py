@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from amr_policy import _bindings as bind
+from amr_policy._checks import splits_without_hanging_nodes
 from amr_policy._snapshot import MeshSnapshot
 from amr_policy._team import Team
 
@@ -78,7 +79,7 @@ class Depths:
     """How often each element has been refined.
 
     On a nonconforming mesh this is MFEM's depth, which costs a call per element, so it is asked
-    for only when needed and then kept. A conforming mesh has no tree: there depth is
+    for only when needed and then kept. A conforming simplex mesh has no tree: there depth is
     log2(root volume / volume) / dim, with the mesh first seen as the roots.
     """
 
@@ -112,6 +113,8 @@ class Depths:
     def of(self, elements: np.ndarray, snapshot: MeshSnapshot) -> np.ndarray:
         self.follow()
         mesh = self._mesh
+        if mesh.Conforming() and not splits_without_hanging_nodes(mesh):
+            return np.zeros(len(elements))  # its tree starts with the first refinement
         if mesh.Conforming():
             if len(self._root_volume) == 0:
                 self._root_volume = snapshot.volume.copy()

@@ -118,9 +118,9 @@ class Passes:
             if proposal.splits == 0:
                 held = self._team.sum(self.ahead.gain[room < 1].sum())
                 return "max_depth" if held > 0 else "resolved"
-            if number and proposal.final_elements > goal.budget - 1:
-                if self._slight(proposal.splits, count, proposal):
-                    return "max_elements"
+            fills_budget = proposal.final_elements > goal.budget - 1
+            if number and fills_budget and self._slight(proposal.splits, count, proposal):
+                return "max_elements"
             scores = np.where(room >= 1, self.ahead.gain, -np.inf)
             marks, total = self.remesher.affordable(scores, proposal.splits, goal.budget)
             if total == 0:

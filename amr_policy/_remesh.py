@@ -35,11 +35,12 @@ class Remesher:
         spare = 0 if budget is None else budget - self.count()
         if budget is not None:
             k = min(k, max(spare // added_each, 0))
-        forces = mesh.Dimension() > 1 and (self.nc_limit or splits_without_hanging_nodes(mesh))
+        closes = mesh.Dimension() > 1 and splits_without_hanging_nodes(mesh)
+        forces = budget is not None and (self.nc_limit or self.team.max(closes))
         while True:
             marks = top_k(scores, k, self.team)
             k = int(self.team.sum(len(marks)))
-            if k == 0 or budget is None or not forces:
+            if k == 0 or not forces:
                 return marks, k
             added = int(self.team.sum(self._trial(marks) - mesh.GetNE()))
             if added <= spare:

@@ -37,10 +37,11 @@ class Steadiness:
         values, squared = snapshot.field.values, np.inf
         flow = self._moments(motion, snapshot.mesh)
         comparable = sequence == self._sequence and values.shape == self._values.shape
-        if comparable:
+        if comparable:  # einsum, here and below: BLAS would wake threads that then spin
             change = np.square(values - self._values).sum(axis=1)
             squared = sum(
-                change[block.dofs].mean(axis=1) @ snapshot.mesh.volume[block.elements]
+                np.einsum("ed,e->", change[block.dofs], snapshot.mesh.volume[block.elements])
+                / block.dofs.shape[1]
                 for block in snapshot.field.blocks
             )
         totals = self._team.sum(np.array([squared, *flow]))
@@ -68,7 +69,7 @@ class Steadiness:
         weights[1:] = (centre - self._frame[0]).T * (mesh.volume / self._frame[1])
         totals = weights.sum(axis=1, keepdims=True)
         moved = motion.displacement
-        moments = totals * moved if moved.ndim == 1 else weights @ moved
+        moments = totals * moved if moved.ndim == 1 else np.einsum("we,es->ws", weights, moved)
         return np.hstack([moments, totals * motion.reach]).ravel()
 
     def remember(self, values: np.ndarray, sequence: int, changed: bool, resolution: float) -> None:

@@ -21,6 +21,7 @@ class Tracked:
         self.fields: dict[int, Any] = {}
         self._forms: dict[int, Any] = {}
         self._storage: dict[int, Any] = {}
+        self._layouts: list[Layout] = []
         self._sequences: dict[int, tuple[int, int]] = {}
         self.add([space, field])
 
@@ -33,17 +34,13 @@ class Tracked:
             elif bind.is_a(thing, "GridFunction"):
                 used, fields[bind.address(thing)] = [bind.space_of(thing)], thing
             elif bind.is_a(thing, "MixedBilinearForm"):
-                used, forms[bind.address(thing)] = (
-                    [thing.TrialFESpace(), thing.TestFESpace()],
-                    thing,
-                )
+                used = [thing.TrialFESpace(), thing.TestFESpace()]
+                forms[bind.address(thing)] = thing
             elif any(bind.is_a(thing, name) for name in _SQUARE_FORMS):
                 used, forms[bind.address(thing)] = [bind.space_of(thing)], thing
             elif bind.is_a(thing, "BlockVector"):
                 used, storage[bind.address(thing)] = [], thing
-            elif bind.is_a(
-                thing, "intArray"
-            ):  # a BlockVector's offsets, which `Layout` finds anyway
+            elif bind.is_a(thing, "intArray"):  # a BlockVector's offsets; they are found anyway
                 used = []
             else:
                 raise TypeError(
@@ -65,7 +62,7 @@ class Tracked:
         self._storage.update(storage)
 
     def check_current(self, everything: bool) -> None:
-        """Raise if the first field, or with `everything` any object, missed a change of the mesh."""
+        """Raise if the first field, or with `everything` any object, missed an update."""
         for number, (key, space) in enumerate(self.spaces.items()):
             if number and not everything:
                 break
@@ -82,30 +79,39 @@ class Tracked:
                 raise ValueError("a field was given another space: make a new controller for it")
             _checks.check_current(field, "a tracked field" if number else "the field")
 
-    def prepare(self) -> list[Layout]:
-        """All that can fail before a remesh; the result is for `following`."""
+    def prepare(self) -> None:
+        """All that can fail before a remesh. Call it before `following`."""
         self.check_current(everything=True)
+        if self.mesh.GetNE() == 0 and self._storage:
+            if len(self._layouts) < len(self._storage):
+                raise ValueError(
+                    "this rank has never had an element, so the layout of its BlockVector is "
+                    "unknown: call Rebalance() on the ParMesh before making the fields"
+                )
+            return
         borrowed = [f for f in self.fields.values() if f.Size() and not f.OwnsData()]
         for field in borrowed:
             if not any(contains(storage, field) for storage in self._storage.values()):
                 storage = _find_storage(field)
+                if bind.is_a(storage, "GridFunction"):  # the field is a view of one component
+                    self.add([storage])
                 self._storage[bind.address(storage)] = storage
-        layouts = []
+        self._layouts = []
         for storage in self._storage.values():
-            inside = [f for f in self.fields.values() if f is storage or contains(storage, f)]
-            layouts.append(Layout(storage, inside))
-        return layouts
+            inside = [f for f in self.fields.values() if contains(storage, f)]
+            self._layouts.append(Layout(storage, inside))
 
     def update(self) -> None:
         """After each single operation on the mesh."""
         for key, space in self.spaces.items():
             space.Update()
             self._sequences[key] = self.mesh.GetSequence(), space.GetSequence()
-        for field in self.fields.values():
+        # Views go first: updating the field that owns their values frees these.
+        for field in sorted(self.fields.values(), key=lambda field: field.OwnsData()):
             field.Update()
 
     @contextmanager
-    def following(self, layouts: list[Layout]) -> Iterator[None]:
+    def following(self) -> Iterator[None]:
         """Around the operations of one `adapt`; blocks and forms need updating only once."""
         start = self.mesh.GetSequence()
         try:
@@ -113,7 +119,7 @@ class Tracked:
         finally:
             operations = self.mesh.GetSequence() - start
             if operations:
-                for layout in layouts:
+                for layout in self._layouts:
                     layout.restore()
                 for form in self._forms.values():
                     form.Update()

@@ -72,6 +72,11 @@ def mass(field):
     return form.GetDataArray() @ field.GetDataArray()
 
 
+def values(field):
+    """A copy: `GetDataArray()` of a temporary field dangles."""
+    return field.GetDataArray().copy()
+
+
 def state(field):
     """Everything about a field and its mesh, to compare before and after."""
     mesh = field.FESpace().GetMesh()

@@ -1,7 +1,7 @@
 import mfem.ser as mfem
 import numpy as np
 import pytest
-from mfem_cases import DATA, h1, l2, mass, state
+from mfem_cases import DATA, h1, l2, mass, state, values
 
 from amr_policy import RefinementController
 from amr_policy._sim.meshes import sample
@@ -43,7 +43,7 @@ def test_adapt_refines_and_keeps_the_function(name):
     assert result.elements == mesh.GetNE() > before[0]
     assert u.Size() == u.FESpace().GetVSize()
     assert mass(u) == pytest.approx(integral, rel=1e-4, abs=1e-6)
-    expected = l2(mesh, as_function, order).GetDataArray()
+    expected = values(l2(mesh, as_function, order))
     assert np.abs(linear.GetDataArray() - expected).max() < 1e-9 * np.abs(expected).max()
 
 

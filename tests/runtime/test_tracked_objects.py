@@ -3,7 +3,7 @@ import gc
 import mfem.ser as mfem
 import numpy as np
 import pytest
-from mfem_cases import bump, field_on, front, h1, l2, settle, state
+from mfem_cases import bump, field_on, front, h1, l2, settle, state, values
 
 from amr_policy import RefinementController
 from amr_policy._sim.fields import interpolate
@@ -82,10 +82,21 @@ def test_fields_stay_inside_their_block_vector(whole, name_the_block):
     assert [block.BlockSize(k) for k in range(4)] == [size] * 4
     assert offsets.ToList() == [k * size for k in range(5)]
     assert block.GetBlock(3).GetDataArray() == pytest.approx(
-        l2(mesh, lambda x: x.sum(1), 1).GetDataArray()
+        values(l2(mesh, lambda x: x.sum(1), 1))
     )
     block.GetDataArray()[:] = np.arange(4 * size)
     assert (density[0], momentum[0], energy[0]) == (0, size, 3 * size)
+
+
+def test_a_view_of_one_component_stays_a_view():
+    mesh = box(4)
+    pair = l2(mesh, lambda x: np.stack([x[:, 0], front(x)], axis=1), components=2)
+    scalars = l2(mesh).keep_alive
+    second = mfem.GridFunction(scalars, pair, scalars.GetNDofs())
+    wander(RefinementController(second, max_elements=100), second)
+    first, last = np.split(pair.GetDataArray(), 2)
+    assert first == pytest.approx(values(l2(mesh, lambda x: x[:, 0])))
+    assert np.shares_memory(last, second.GetDataArray())
 
 
 def test_a_block_without_a_field_is_refused_before_it_goes_stale():
