@@ -79,11 +79,12 @@ def predict(
     def work(start: int, stop: int) -> None:
         with (clock if threads == 1 else Clock()).stage("observation"):
             features = observation.features(start, stop)
-        rough = np.flatnonzero(scale[start:stop])  # the rest have no error, whatever the output
+        rough = np.flatnonzero(scale[start:stop] > 0)  # the rest have no error, whatever the output
         if len(rough):
             outputs = policy.run(features if len(rough) == len(features) else features[rough])
             logarithms = np.clip(outputs.T[first : first + 3], -60, 60, order="C")
-            result[:, start + rough] = rounded(np.exp(logarithms) * scale[start + rough])
+            at = start + rough if len(rough) < len(features) else slice(start, stop)
+            result[:, at] = rounded(np.exp(logarithms) * scale[at])
 
     with clock.stage("inference"), snapshot.mesh.halo.team.together():
         in_chunks(work, snapshot.mesh.count, _BATCH, threads)

@@ -1,8 +1,8 @@
 """The `features` observation: COUNT dimensionless numbers per element, on any mesh and space.
 
 Each element has a local scale s^2, its mean squared mismatch with its neighbours (`_jumps`).
-Features are squares of the field over s^2, ratios of sizes, or describe the space. A policy
-returns OUTPUTS logarithms, and the squared errors that they predict are
+Each feature is log(x + 1e-7) / 4 of a square of the field over s^2, a ratio of sizes, or a number
+that describes the space. A policy returns OUTPUTS logarithms, which predict the squared errors
 
     L2:  s^2 * volume * exp(output)        H1:  s^2 * volume * stiffness * exp(output)
 
@@ -44,13 +44,14 @@ class Observation:
     stiffness: np.ndarray  # (n,)
 
     def features(self, start: int, stop: int) -> np.ndarray:
-        """(stop - start, COUNT) float32, finite and not negative."""
+        """(stop - start, COUNT) float32, all finite."""
         mesh = self.snapshot.mesh
         out = np.empty((stop - start, COUNT), np.float32)
         links = mesh.adjacency.starts, mesh.adjacency.neighbours
         space = self.order, mesh.dim, self.snapshot.field.continuous
         own = self.jumps, self.energy, self.summary, mesh.frames.bend, mesh.codes, _FACES
         _assemble(start, *links, *own, *space, out)
+        _take_logarithms(out.reshape(-1))
         return out
 
     def scale(self, norm: str) -> tuple[np.ndarray, float]:
@@ -198,3 +199,19 @@ def _assemble(
         out[row, at + 7] = dim
         out[row, at + 8] = 1 + continuous
         out[row, at + 9] = 0.01 + mismatch[e, jumps.SIDED]
+
+
+@kernel
+def _take_logarithms(values: np.ndarray) -> None:
+    """In place, and in a form that vectorises, as neither libm's nor onnxruntime's log does well.
+
+    With x = m 2^e and m within a factor sqrt(2) of one, log x = e log 2 + 2 artanh((m-1) / (m+1)).
+    """
+    f = np.float32
+    for k in range(len(values)):
+        bits = f(values[k] + f(1e-7)).view(np.int32)
+        e = np.int32(bits - 0x3F3504F3) >> 23  # the bits of sqrt(1/2)
+        m = np.int32(bits - (e << 23)).view(np.float32)
+        t = (m - f(1)) / (m + f(1))
+        series = f(1) + t * t * (f(1 / 3) + t * t * (f(1 / 5) + t * t * f(1 / 7)))
+        values[k] = f(np.int32(e)) * f(0.25 * np.log(2)) + f(0.5) * t * series

@@ -19,7 +19,7 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
     if not isinstance(network, networks.Network):
         from amr_policy._features import COUNT
 
-        features = 10 ** rng.uniform(-4, 2, (n, COUNT)) * (rng.random((n, COUNT)) > 0.1)
+        features = rng.uniform(-4, 2, (n, COUNT))
         return {"features": features.astype(np.float32)}
 
     y, x = np.indices((24, 24)) / 24

@@ -110,7 +110,7 @@ def test_reinforce_corrects_a_network_that_prefers_the_wrong_elements():
             self.trust = torch.nn.Parameter(torch.tensor(8.0))
 
         def forward(self, features):
-            share_of_faces = features[:, COUNT - 7 : COUNT - 6]
+            share_of_faces = (4 * features[:, COUNT - 7 : COUNT - 6]).exp()
             return (self.trust * share_of_faces).expand(-1, 6)
 
     network, settings = Biased(), reinforce.Reinforce(deviation=1.0, anchor=0.0)

@@ -9,7 +9,7 @@ from amr_policy._features import COUNT, OUTPUTS
 
 
 class FeatureNet(nn.Module):
-    """A perceptron on the logarithms of the features; `_features` says what the outputs mean."""
+    """A perceptron on the features; `_features` says what the outputs mean."""
 
     def __init__(self, width: int = 64, depth: int = 3) -> None:
         super().__init__()
@@ -23,7 +23,7 @@ class FeatureNet(nn.Module):
             self.output.bias.copy_(torch.tensor([-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]))
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
-        x = 0.25 * torch.log(features + 1e-7)
+        x = features
         for layer in self.hidden:
             x = torch.relu(layer(x))
         # The gain is a share of the error, and often so near all of it that what remains would
