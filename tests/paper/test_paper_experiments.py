@@ -25,10 +25,10 @@ from amr_policy.training.paper.seeds import Purpose, stream
 @pytest.mark.parametrize(
     ("policy", "case", "episodes", "factor"),
     [
-        ("ipn-static", Case("static", "bumps"), 8, 1.0),
-        ("ipn-static", Case("static", "circles"), 8, 1.0),
-        ("ipn-static", Case("static", "steps"), 8, 1.15),
-        ("ipn-static", Case("static", "steps2"), 8, 1.15),
+        ("ipn-static", Case("static", "bumps"), 30, 1.0),
+        ("ipn-static", Case("static", "circles"), 30, 1.0),
+        ("ipn-static", Case("static", "steps"), 30, 1.15),
+        ("ipn-static", Case("static", "steps2"), 30, 1.15),
         ("graphnet-advection", Case("advection"), 6, 1.0),
         ("ipn-burgers", Case("burgers", "random"), 2, 1.0),
     ],
