@@ -9,7 +9,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 # No "nnan" or "ninf": the kernels rely on infinities, and a NaN must stay visible.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
+_FAST = {"contract", "nsz", "arcp"}
+_REORDERED = _FAST | {"reassoc"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -23,6 +25,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """A helper of kernels. Keep it in its callers' file: numba's cache watches only that one."""
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
+def summing(function: Callable[..., Any]) -> Any:
+    """Like `inline`, but free to reorder its sums, which lets them vectorise."""
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS | {"fastmath": _REORDERED})(function)
 
 
 def sized(length: int) -> tuple[int, ...]:
@@ -39,6 +46,19 @@ def scratch(context: Any, rows: Any, columns: Any) -> Any:
         return cgutils.alloca_once(builder, double, size=len(rows) * len(columns))
 
     return numba.types.CPointer(numba.float64)(rows, columns), generate
+
+
+@intrinsic(prefer_literal=True)
+def single_scratch(context: Any, size: Any) -> Any:
+    """A pointer to `size` floats on the stack; LLVM knows that nothing else overlaps them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        single = context.get_data_type(numba.float32)
+        pointer = cgutils.alloca_once(builder, single, size=size.literal_value)
+        pointer.align = 64
+        return pointer
+
+    return numba.types.CPointer(numba.float32)(size), generate
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int, threads: int) -> None:

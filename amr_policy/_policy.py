@@ -13,10 +13,16 @@ from amr_policy._policy_file import PolicyFile, read_policy_file
 # layout -> the output of each stage, in order -> the earlier outputs that the stage is given
 _STAGES: dict[str, dict[str, tuple[str, ...]]] = {
     "features": {"outputs": ()},
-    "independent": {"scores": ()},
-    "graph": {"embeddings": (), "scores": ("embeddings",)},
-    "pooled": {"pooled": (), "context": ("pooled",), "scores": ("pooled", "context")},
+    "independent": {"filters": (), "scores": ("encoded",)},
+    "graph": {"filters": (), "embeddings": ("encoded",), "scores": ("embeddings",)},
+    "pooled": {
+        "filters": (),
+        "pooled": ("encoded",),
+        "context": ("pooled",),
+        "scores": ("encoded", "pooled", "context"),
+    },
 }
+_FIXED_ROWS = {"filters": 6, "pooled": 1}  # other outputs have as many as the stage's first input
 
 
 class Policy:
@@ -34,7 +40,7 @@ class Policy:
             part = _onnx.extract(file.model, given, output)
             whole_mesh = "embeddings" in given
             try:
-                self._sessions[output] = _session(part, threads if whole_mesh else 1, whole_mesh)
+                self._sessions[output] = session(part, threads if whole_mesh else 1, whole_mesh)
             except Exception as error:  # onnxruntime's exceptions share no narrower base
                 raise ValueError(
                     f"onnxruntime {onnxruntime.__version__} cannot load {self.name} ({error}): "
@@ -51,7 +57,7 @@ class Policy:
             (result,) = self._sessions[output].run([output], inputs)
         except Exception as error:
             raise ValueError(f"policy {self.name} failed to compute {output}: {error}") from error
-        rows = 1 if output == "pooled" else len(inputs.get("values", next(iter(inputs.values()))))
+        rows = _FIXED_ROWS.get(output) or len(next(iter(inputs.values())))
         if result.shape != (rows, *self.row_shapes[output]):
             raise ValueError(
                 f"policy {self.name} gave {output} of shape {result.shape}, not as it declares: "
@@ -65,7 +71,7 @@ def load_policy(name_or_path: str | os.PathLike[str], threads: int = 1) -> Polic
     return Policy(read_policy_file(name_or_path), threads)
 
 
-def _session(model: bytes, threads: int, whole_mesh: bool) -> Any:
+def session(model: bytes, threads: int, whole_mesh: bool) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads  # the default pins threads, which fails in a cpuset
     options.inter_op_num_threads = 1

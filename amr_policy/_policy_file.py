@@ -17,6 +17,7 @@ MIN_OPSET = 18
 MAX_BYTES = 128 * 2**20
 MAX_WIDTH = 4096  # of the row that a policy may ask us to keep for each element
 WINDOW = {"kind": "window", "version": 1, "inside": 16, "context": 4, "channels": 2}
+ENCODED = 6 * 10 * 10 + 5  # numbers per element after a window policy's input layer
 
 _REMEDY = "write it again with `amr-policy export`, or use the policy 'default'"
 
@@ -163,18 +164,22 @@ def _window_layouts(outputs: Signature) -> dict[str, tuple[Signature, Signature]
         return max(1, min((shape and shape[-1]) or 1, limit))
 
     windows: Signature = dict.fromkeys(("values", "depths"), (FLOAT32, (None, 24, 24)))
-    scores: Signature = {"scores": (FLOAT32, (None,))}
+    common: Signature = {
+        "scores": (FLOAT32, (None,)),
+        "filters": (FLOAT32, (6, 51)),
+        "encoded": (FLOAT32, (None, ENCODED)),
+    }
     table = (INT64, (None, None))
     return {
-        "independent": (windows, scores),
+        "independent": (windows, common),
         "graph": (
             {**windows, "neighbours": table, "depth_difference": table},
-            {**scores, "embeddings": (FLOAT32, (None, width("embeddings", MAX_WIDTH)))},
+            {**common, "embeddings": (FLOAT32, (None, width("embeddings", MAX_WIDTH)))},
         ),
         "pooled": (
             windows,
             {
-                **scores,
+                **common,
                 "pooled": (FLOAT32, (1, width("pooled", MAX_WIDTH))),
                 "context": (FLOAT32, (1, width("context", MAX_BYTES // 4))),
             },

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from amr_policy._clock import Clock
+from amr_policy._encoder import encode
 from amr_policy._kernels import in_chunks
 from amr_policy._policy import Policy
 from amr_policy._rectangles import rectangles
@@ -16,7 +17,7 @@ from amr_policy._window import neighbour_table, sample
 
 CHUNK = 256  # elements: enough to hide the cost of a call, few enough to stay in cache
 
-Observe = Callable[[int, int], Any]  # (start, stop) -> values and depths of those elements
+Observe = Callable[[int, int], np.ndarray]  # (start, stop) -> those elements' values and depths
 
 
 def window_scores(
@@ -63,11 +64,13 @@ def run_stages(
     """The scores of `count` elements; `graph` is the neighbour table, if the policy needs one."""
     halo = halo or Halo(ALONE, {}, {}, count)
     team, result = halo.team, np.empty(count, np.float32)
+    with team.together():
+        filters = policy.compute("filters")
 
     def each_chunk(output: str, keep: Callable[[slice, np.ndarray], None], **given: Any) -> None:
         def work(start: int, stop: int) -> None:
-            values, depths = observe(start, stop)
-            keep(slice(start, stop), policy.compute(output, **given, values=values, depths=depths))
+            encoded = encode(observe(start, stop), filters)
+            keep(slice(start, stop), policy.compute(output, encoded=encoded, **given))
 
         with team.together():
             in_chunks(work, count, CHUNK, threads)

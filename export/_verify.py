@@ -1,10 +1,10 @@
-"""Comparing a policy, run as the controller runs it, with the torch network it came from."""
+"""Comparing a policy, whole and as the controller runs it, with its torch network."""
 
 import numpy as np
 import torch
 from torch import nn
 
-from amr_policy._policy import Policy
+from amr_policy._policy import Policy, session
 from amr_policy._policy_file import PolicyFile
 from amr_policy._window_scores import run_stages
 from amr_policy.training.paper import networks
@@ -37,20 +37,22 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
 
 
 def verify(file: PolicyFile, network: nn.Module) -> float:
-    """The largest relative difference at any size, on one thread or two; raises if too large."""
+    """The largest relative difference at any size, however it is run; raises if too large."""
     policies = {threads: Policy(file, threads) for threads in (1, 2)}
+    whole = session(file.model.SerializeToString(), 1, whole_mesh=True)
     worst = 0.0
     for n in SIZES:
         inputs = sample_inputs(network, n)
         expected = by_torch(network, inputs)
-        for threads, policy in policies.items():
-            found = by_onnxruntime(policy, inputs, threads)
+        runs = {f"on {t} thread(s)": by_onnxruntime(p, inputs, t) for t, p in policies.items()}
+        runs["in one piece"] = whole.run(None, inputs)[0]
+        for how, found in runs.items():
             difference = float(np.abs(found - expected).max() / max(1, np.abs(expected).max()))
             if not difference <= TOLERANCE:
                 raise ValueError(
                     f"onnxruntime and torch differ by {difference:.1e} (allowed: {TOLERANCE:.0e}) "
-                    f"on {file.name} at {n} elements and {threads} thread(s), so nothing was "
-                    "written. Check the weights for extreme values, or try another onnxruntime"
+                    f"on {file.name} at {n} elements {how}, so nothing was written. "
+                    "Check the weights for extreme values, or try another onnxruntime"
                 )
             worst = max(worst, difference)
     return worst
@@ -68,4 +70,5 @@ def by_onnxruntime(policy: Policy, inputs: dict[str, np.ndarray], threads: int) 
     if policy.kind == "features":
         return policy.run(inputs["features"])
     values, depths, *graph = inputs.values()
-    return run_stages(policy, lambda a, b: (values[a:b], depths[a:b]), len(values), graph, threads)
+    windows = np.stack([values, depths])
+    return run_stages(policy, lambda a, b: windows[:, a:b].copy(), len(values), graph, threads)

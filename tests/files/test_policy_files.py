@@ -100,7 +100,7 @@ def axis(value, index):
         ("ipn", lambda m: m.functions.add(name="hidden"), "functions"),
         ("ipn", lambda m: m.graph.initializer[0].dims.append(2**40), "larger than the file"),
         ("ipn", lambda m: setattr(axis(m.graph.input[0], 0), "dim_value", 1), "dimensions"),
-        ("graphnet", lambda m: setattr(axis(m.graph.output[1], 1), "dim_value", 10**9), "dimens"),
+        ("graphnet", lambda m: setattr(axis(m.graph.output[3], 1), "dim_value", 10**9), "dimens"),
         ("features", lambda m: setattr(axis(m.graph.output[0], 1), "dim_value", 1), "dimensions"),
         ("features", lambda m: m.graph.node.pop(1), "onnxruntime .* cannot load"),
     ],

@@ -13,9 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from amr_policy._encoder import FLOOR, SLOPE, SPREAD
+from amr_policy._policy_file import ENCODED
+
 WINDOW = 24  # samples across a window
 CONTEXT = 4  # of which this many lie outside the element, on each side
-FLOOR = 1e-4  # variation in the field below which a window counts as flat
 MAX_DEPTH_DIFFERENCE = 3  # larger jumps between neighbours share the outermost one-hot class
 
 
@@ -29,10 +31,11 @@ class Encoder(nn.Module):
 
     with a the least-squares plane over the element and s the RMS of the rest over the window.
     The filters see r and the depth channel. Five numbers join their output: a0, the two slopes
-    (squashed), log s, and the log of the same RMS over the element alone.
+    (squashed), log s, and the log of the same RMS over the element alone. The controller computes
+    this layer in `amr_policy._encoder`.
     """
 
-    width = 6 * 10 * 10 + 5
+    width = ENCODED
     plane: Tensor
     fit: Tensor
     means: Tensor
@@ -59,8 +62,8 @@ class Encoder(nn.Module):
         value.addmm_(a, self.plane, alpha=-1)
         rms = torch.sqrt((value * value) @ self.means + FLOOR**2)  # (n, 2): window, element
         value /= rms[:, :1]
-        slopes = a[:, 1:] / (a[:, 1:].abs() + 0.1)
-        return image, torch.cat([a[:, :1], 2 * slopes, 2 * torch.log(rms / 0.003)], dim=1)
+        slopes = a[:, 1:] / (a[:, 1:].abs() + SLOPE)
+        return image, torch.cat([a[:, :1], 2 * slopes, 2 * torch.log(rms / SPREAD)], dim=1)
 
     def forward(self, windows: Tensor) -> Tensor:
         image, numbers = self.normalise(windows)
@@ -72,6 +75,7 @@ class Network(nn.Module):
     """A policy: `embed` gives each element a vector, and `output` turns that into its logit."""
 
     needs_graph = False
+    encoder: Encoder
     output: nn.Linear
 
     def embed(self, windows: Tensor, sizes: Sequence[int] | None, *graph: Tensor) -> Tensor:
