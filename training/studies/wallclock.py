@@ -38,7 +38,7 @@ def study(policy: str, episodes: int, seed: int) -> Report:
                 )
                 runs[name, budget].append(_timed(pulse, method, CELLS))
 
-    report = Report("wall-clock seconds", "L2 error at T = 1")
+    report = Report("wall-clock seconds", "L2 error at T = 1, over the uniform mesh's")
     rows = report.tables["Whole runs, geometric mean"] = []
     plain_errors, plain_seconds, plain_cpu = np.transpose(runs["Uniform", finest**2])
     for (name, elements), results in runs.items():
@@ -54,7 +54,8 @@ def study(policy: str, episodes: int, seed: int) -> Report:
                 "CPU time / uniform": ratio(cpu, plain_cpu),
             }
         )
-        report.curves.setdefault(name, []).append((rows[-1]["Seconds"].mean, rows[-1]["L2 error"]))
+        point = rows[-1]["Seconds"].mean, rows[-1]["Error / uniform"]
+        report.curves.setdefault(name, []).append(point)
     ours = [row for row in rows if row["Method"] == OURS]
     chosen = next((row for row in ours if row["Error / uniform"].mean <= 1.1), ours[-1])
     report.tables["Targets"] = [
