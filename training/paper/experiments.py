@@ -204,8 +204,8 @@ EXPERIMENTS = {
     "across-classes": _across_classes,
     "budget-50": lambda grid: grid.both_problems(10, steps=50),
     "budget-100": lambda grid: grid.both_problems(5, steps=100),
-    "mesh-16": lambda grid: grid.both_problems(10, cells=16),
-    "mesh-64": lambda grid: _large_mesh(grid, 64, 20, 4),
-    "mesh-200": lambda grid: _large_mesh(grid, 200, 10, 2),
-    "20-per-step": lambda grid: grid.each_class("advection", 10, cells=16, steps=10, per_step=20),
+    "mesh-16": lambda grid: grid.both_problems(30, cells=16),
+    "mesh-64": lambda grid: _large_mesh(grid, 64, 20, 30),
+    "mesh-200": lambda grid: _large_mesh(grid, 200, 10, 10),
+    "20-per-step": lambda grid: grid.each_class("advection", 30, cells=16, steps=10, per_step=20),
 }

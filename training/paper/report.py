@@ -74,6 +74,7 @@ def _bars(rows: Rows) -> Figure:
         )
         axes.axvline(own["ZZ"]["mean"], color="0.3", linestyle=":")
         axes.invert_yaxis()
+        axes.locator_params(axis="x", nbins=5)
         axes.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("performance (higher is better); the dotted line is ZZ", fontsize="medium")
     return figure
