@@ -79,7 +79,7 @@ class Report:
 
     def plot(self, path: Path) -> None:
         from matplotlib.figure import Figure
-        from matplotlib.ticker import LogLocator, NullFormatter
+        from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
 
         figure = Figure(figsize=(8, 4.5), layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel=self.cost, ylabel=self.error)
@@ -96,7 +96,9 @@ class Report:
                 label=name,
             )
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+            low, high = axis.get_view_interval()
+            wide = high > 4 * low
+            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if wide else AutoLocator())
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter(NullFormatter())
         axes.grid(which="both", alpha=0.2)
