@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy import _bindings as bind
-from amr_policy import _checks
-from amr_policy._allocation import Goal
-from amr_policy._clock import Clock
-from amr_policy._coarsenable import obstacle_in_spaces, obstacle_in_tree
-from amr_policy._errors import ErrorModel, predict
-from amr_policy._flow import Flow, Motion, fit_flow
-from amr_policy._hierarchy import Depths
-from amr_policy._marking import top_k
+from amr_policy._anticipate.flow import Flow, Motion, fit_flow
+from amr_policy._anticipate.transport import sweep
+from amr_policy._estimate.errors import ErrorModel, predict
+from amr_policy._estimate.window.estimator import window_scores
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem import checks
+from amr_policy._hosts.pymfem.coarsenable import obstacle_in_spaces, obstacle_in_tree
+from amr_policy._hosts.pymfem.coefficients import read_motion
+from amr_policy._hosts.pymfem.remesh import Remesher
+from amr_policy._hosts.pymfem.tracking import Tracked
+from amr_policy._hosts.pymfem.tree import Depths
+from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._options import Options, chosen_components, whole
-from amr_policy._passes import Passes
-from amr_policy._policy import load_policy
-from amr_policy._remesh import Remesher
-from amr_policy._snapshot import MeshSnapshot, Snapshot
-from amr_policy._steadiness import Steadiness, l2_error
-from amr_policy._team import team_for
-from amr_policy._tracking import Tracked
-from amr_policy._transport import sweep
-from amr_policy._velocity import read_motion
-from amr_policy._window_scores import window_scores
+from amr_policy._plan.allocation import Goal
+from amr_policy._plan.marking import top_k
+from amr_policy._plan.passes import Passes
+from amr_policy._plan.steadiness import Steadiness, l2_error
+from amr_policy._policy.network import load_policy
+from amr_policy._support.clock import Clock
+from amr_policy._support.team import team_for
 
 # Without max_elements, one call stops at the larger of these: a multiple of the elements it found,
 # and a number. An unreachable tolerance must not exhaust the memory on an extrapolation.
@@ -99,8 +99,8 @@ class RefinementController:
             )
             self._tracked = Tracked(field)
             self._mesh = self._tracked.mesh
-            _checks.check_observable(field.FESpace())
-            _checks.check_rebalance(self._mesh, rebalance)
+            checks.check_observable(field.FESpace())
+            checks.check_rebalance(self._mesh, rebalance)
             self._components = chosen_components(components, field.FESpace().GetVDim())
             self._policy = self._load(policy)
             if options.remeshes_fully or norm != "l2":
@@ -156,7 +156,7 @@ class RefinementController:
         features also travel at that speed relative to the velocity, as sound does.
         """
         with self._team.together():
-            _checks.check_refinable(self._mesh)
+            checks.check_refinable(self._mesh)
             self._tracked.prepare()
         snapshot, motion = self._look(velocity, horizon, wave_speed)
         remesher = self._remesher(self._tracked.update)
@@ -180,7 +180,7 @@ class RefinementController:
                 raise TypeError(f"Apply takes the field's Mesh, not a {type(mesh).__name__}")
             if bind.address(mesh) != bind.address(self._mesh):
                 raise ValueError("Apply got another mesh than the field's: pass the field's mesh")
-            _checks.check_refinable(self._mesh)
+            checks.check_refinable(self._mesh)
         snapshot, _ = self._look(None, None, 0.0)
         tolerance = self._options.tolerance
         if tolerance is None:
@@ -230,14 +230,14 @@ class RefinementController:
             with self._team.together():
                 self._tracked.check_current(everything=False)
                 values = self._values()
-                _checks.check_finite(self._field, values)
+                checks.check_finite(self._field, values)
                 motion = read_motion(velocity, horizon, wave_speed, self._mesh)
                 if motion is not None:
                     self._need_errors("a velocity", "leave out velocity and horizon")
             mesh = MeshSnapshot(self._mesh, self._options.threads, self._team)
             _ = mesh.frames  # collective, so outside the next block
             with self._team.together():
-                _checks.check_geometry(mesh)
+                checks.check_geometry(mesh)
                 field = replace(mesh.read(self._field), values=values)
                 _ = mesh.adjacency
             return Snapshot(mesh, field), motion

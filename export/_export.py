@@ -13,8 +13,8 @@ import torch
 from onnxscript import optimizer
 from torch import nn
 
-from amr_policy._atomic import write_atomically
-from amr_policy._policy_file import FORMAT, METADATA_KEY, MIN_OPSET, check_policy
+from amr_policy._policy.file import FORMAT, METADATA_KEY, MIN_OPSET, check_policy
+from amr_policy._support.atomic import write_atomically
 from amr_policy.export._verify import SIZES, sample_inputs, verify
 from amr_policy.export._window_graph import WindowGraph
 from amr_policy.training.checkpoint import load_checkpoint

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from amr_policy._policy import Policy, session
-from amr_policy._policy_file import PolicyFile
-from amr_policy._window_scores import run_stages
+from amr_policy._estimate.window.estimator import run_stages
+from amr_policy._policy.file import PolicyFile
+from amr_policy._policy.network import Policy, session
 from amr_policy.training.paper import networks
 
 SIZES = (1, 2, 64, 777)  # elements; the last spans several chunks and ends in a part of one
@@ -17,7 +17,7 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
     """Seeded inputs for n elements that span the range of real ones, exact zeros included."""
     rng = np.random.default_rng(n)
     if not isinstance(network, networks.Network):
-        from amr_policy._features import COUNT
+        from amr_policy._estimate.features.observation import COUNT
 
         features = rng.uniform(-4, 2, (n, COUNT))
         return {"features": features.astype(np.float32)}

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from amr_policy._cli._output import check_picture_path
-from amr_policy._tables import markdown
+from amr_policy._support.tables import markdown
 
 SHAPES = ("quad", "triangle", "hex", "tet")
 CALLS = ("mark", "mark-velocity", "adapt")
@@ -76,7 +76,7 @@ def command(
       amr-policy bench --shape quad --elements 1e4 --call mark
     """
     from amr_policy._bench import suites
-    from amr_policy._policy import load_policy
+    from amr_policy._policy.network import load_policy
 
     if plot:
         check_picture_path(plot)

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from amr_policy._cli._output import check_picture_path, status
-from amr_policy._tables import markdown
+from amr_policy._support.tables import markdown
 
 BUDGET, MAX_DEPTH, CELLS = 800, 2, 16
 

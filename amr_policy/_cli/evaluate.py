@@ -50,7 +50,7 @@ def command(
     Tables are Markdown; ± is one standard error over the episodes.
     """
     from amr_policy._cli._output import check_picture_path
-    from amr_policy._policy import load_policy
+    from amr_policy._policy.network import load_policy
 
     if problem in STUDIES and (function or basis):
         raise click.UsageError(f"--function and --basis need --problem {'|'.join(PAPER_PROBLEMS)}")
@@ -80,7 +80,7 @@ def command(
 def _paper(
     policy: str, problem: str, function: str | None, basis: str, episodes: int, seed: int
 ) -> tuple[dict[str, Any], str]:
-    from amr_policy._tables import markdown
+    from amr_policy._support.tables import markdown
     from amr_policy.training.paper.evaluation import evaluate
 
     result = evaluate(

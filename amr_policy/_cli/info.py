@@ -13,8 +13,8 @@ def command(policy: str, as_json: bool) -> None:
 
     POLICY is a shipped name or the path of an .onnx file; without it, `default`.
     """
-    from amr_policy._policy import Policy
-    from amr_policy._policy_file import read_policy_file
+    from amr_policy._policy.file import read_policy_file
+    from amr_policy._policy.network import Policy
 
     file = read_policy_file(policy)
     Policy(file)  # onnxruntime must accept it too

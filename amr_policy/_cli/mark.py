@@ -65,9 +65,9 @@ def command(
 
     Prints a line for each marked element, best first: its index, from 0, and its score.
     """
-    from amr_policy._atomic import write_atomically
     from amr_policy._files.isolation import isolated
     from amr_policy._files.marking import Job
+    from amr_policy._support.atomic import write_atomically
 
     if k is not None and fraction is not None:
         raise click.UsageError("give -k or --fraction, not both")

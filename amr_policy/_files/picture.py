@@ -9,8 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from amr_policy._atomic import write_atomically
-from amr_policy._snapshot import take_snapshot
+from amr_policy._mesh.snapshot import take_snapshot
+from amr_policy._support.atomic import write_atomically
 
 _DECADES = 6  # of scores that get colours of their own
 

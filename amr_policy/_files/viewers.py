@@ -6,7 +6,7 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._atomic import write_atomically
+from amr_policy._support.atomic import write_atomically
 
 
 def write_glvis(path: Path, scores: np.ndarray, dimension: int) -> None:

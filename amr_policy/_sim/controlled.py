@@ -5,7 +5,7 @@ from typing import Any
 import mfem.ser as mfem
 
 from amr_policy._controller import RefinementController
-from amr_policy._errors import ErrorModel
+from amr_policy._estimate.errors import ErrorModel
 from amr_policy._sim.adaptive import Adapt, Method
 from amr_policy._sim.zz import zz_h
 

@@ -7,10 +7,10 @@ import torch
 
 from amr_policy import RefinementController
 from amr_policy._cli import main
-from amr_policy._features import COUNT
+from amr_policy._estimate.features.observation import COUNT
+from amr_policy._mesh.snapshot import take_snapshot
 from amr_policy._sim.fields import interpolate, new_field, squared_errors
 from amr_policy._sim.meshes import box
-from amr_policy._snapshot import take_snapshot
 from amr_policy.training import Problem
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.default import episodes, labels, measure, problems, regression, reinforce

@@ -13,8 +13,8 @@ import onnx
 import pytest
 
 from amr_policy._cli import main
-from amr_policy._policy import load_policy
-from amr_policy._policy_file import MAX_BYTES, METADATA_KEY, check_policy, shipped_policies
+from amr_policy._policy.file import MAX_BYTES, METADATA_KEY, check_policy, shipped_policies
+from amr_policy._policy.network import load_policy
 from amr_policy.export._export import restore_network
 from amr_policy.export._verify import by_onnxruntime, by_torch
 from amr_policy.training.checkpoint import load_checkpoint
@@ -142,7 +142,7 @@ def test_what_is_no_policy_file(tmp_path):
 
 def test_loading_needs_neither_onnx_nor_torch():
     code = (
-        "import sys; from amr_policy._policy import load_policy; load_policy(sys.argv[1]); "
+        "import sys; from amr_policy._policy.network import load_policy; load_policy(sys.argv[1]); "
         "print({'onnx', 'torch', 'matplotlib'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", code, FIXTURES / "graphnet.onnx"]

@@ -4,10 +4,10 @@ import mfem.ser as mfem
 import numpy as np
 import pytest
 
+from amr_policy._estimate.window.observation import neighbour_table, observe_windows
+from amr_policy._mesh.snapshot import take_snapshot
 from amr_policy._sim.fields import new_field
 from amr_policy._sim.meshes import box, depths, sample
-from amr_policy._snapshot import take_snapshot
-from amr_policy._window import neighbour_table, observe_windows
 
 OFFSETS = (np.arange(24) - 11.5) / 16
 

@@ -6,9 +6,9 @@ import pytest
 from mpi4py import MPI
 
 from amr_policy import RefinementController
-from amr_policy._marking import top_k
+from amr_policy._plan.marking import top_k
 from amr_policy._sim.fields import interpolate, l2_error, new_field
-from amr_policy._team import Team
+from amr_policy._support.team import Team
 
 comm = MPI.COMM_WORLD
 

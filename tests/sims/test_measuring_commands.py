@@ -12,7 +12,7 @@ from amr_policy._bench import suites
 from amr_policy._bench.memory import extra_megabytes
 from amr_policy._bench.scene import Scene
 from amr_policy._cli import main
-from amr_policy._tables import markdown
+from amr_policy._support.tables import markdown
 from amr_policy.training.studies import anticipation, euler, fronts, tolerance, wallclock
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from amr_policy import RefinementController
-from amr_policy import _bindings as bind
-from amr_policy._clock import Clock
-from amr_policy._remesh import Remesher
-from amr_policy._snapshot import take_snapshot
-from amr_policy._team import ALONE
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem.remesh import Remesher
+from amr_policy._mesh.snapshot import take_snapshot
+from amr_policy._support.clock import Clock
+from amr_policy._support.team import ALONE
 from amr_policy.training.default.measure import squared_errors
 from amr_policy.training.default.network import FeatureNet
 from amr_policy.training.problem import Problem

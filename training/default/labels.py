@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy import _bindings as bind
-from amr_policy._features import COUNT, OUTPUTS, observe
-from amr_policy._snapshot import Snapshot, take_snapshot
+from amr_policy._estimate.features.observation import COUNT, OUTPUTS, observe
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._mesh.snapshot import Snapshot, take_snapshot
 from amr_policy.training.default import episodes
 from amr_policy.training.default.measure import projection_errors, squared_errors
 from amr_policy.training.default.network import FeatureNet

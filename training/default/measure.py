@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from amr_policy._expansion import Block, Function
-from amr_policy._reference import Basis
-from amr_policy._snapshot import MeshSnapshot
+from amr_policy._mesh.function import Block, Function
+from amr_policy._mesh.reference import Basis
+from amr_policy._mesh.snapshot import MeshSnapshot
 
 Exact = Callable[[np.ndarray], np.ndarray]
 

@@ -6,7 +6,7 @@ import mfem.ser as mfem
 import numpy as np
 from scipy.spatial import Delaunay
 
-from amr_policy._bindings import component_view
+from amr_policy._hosts.pymfem.bindings import component_view
 
 KINDS = {  # and how often each is drawn
     "segment": 0.03,

@@ -5,7 +5,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from amr_policy._features import COUNT, OUTPUTS
+from amr_policy._estimate.features.observation import COUNT, OUTPUTS
 
 
 class FeatureNet(nn.Module):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from amr_policy._features import COUNT
+from amr_policy._estimate.features.observation import COUNT
 from amr_policy.training.default.labels import IMPORTANCE, TARGETS
 from amr_policy.training.default.network import FeatureNet
 

@@ -10,9 +10,9 @@ import onnx
 import torch
 from tqdm import tqdm
 
-from amr_policy import _features
-from amr_policy._atomic import write_atomically
-from amr_policy._policy_file import read_policy_file, shipped_policies
+from amr_policy._estimate.features import observation as _features
+from amr_policy._policy.file import read_policy_file, shipped_policies
+from amr_policy._support.atomic import write_atomically
 from amr_policy._version import __version__
 from amr_policy.training.checkpoint import load_checkpoint, save_checkpoint
 from amr_policy.training.default import episodes as play

@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from amr_policy._window import neighbour_table, observe_windows
+from amr_policy._estimate.window.observation import neighbour_table, observe_windows
 from amr_policy.training.paper.problems import Case, Simulation, require
 
 REWARDS = ("exact", "surrogate")

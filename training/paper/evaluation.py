@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from amr_policy._marking import top_k
+from amr_policy._plan.marking import top_k
 from amr_policy.training.paper.baselines import BASELINES, Scorer, baselines_for
 from amr_policy.training.paper.functions import CLASSES
 from amr_policy.training.paper.problems import Case, Simulation
@@ -36,7 +36,7 @@ def by_score(scorer: Scorer) -> Method:
 def by_policy(policy: str) -> Method:
     """Refine what the runtime marks. A `features` policy is also told the velocity."""
     from amr_policy import RefinementController
-    from amr_policy._policy_file import read_policy_file
+    from amr_policy._policy.file import read_policy_file
 
     anticipates = read_policy_file(policy).layout == "features"
 

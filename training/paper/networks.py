@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from amr_policy._encoder import FLOOR, SLOPE, SPREAD
-from amr_policy._policy_file import ENCODED
+from amr_policy._estimate.window.encoder import FLOOR, SLOPE, SPREAD
+from amr_policy._policy.file import ENCODED
 
 WINDOW = 24  # samples across a window
 CONTEXT = 4  # of which this many lie outside the element, on each side

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from amr_policy._atomic import write_atomically
-from amr_policy._tables import markdown
+from amr_policy._support.atomic import write_atomically
+from amr_policy._support.tables import markdown
 from amr_policy.training.paper.baselines import BASELINES
 from amr_policy.training.paper.curve import save_figure
 from amr_policy.training.paper.experiments import ARCHITECTURES

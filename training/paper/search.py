@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from amr_policy._atomic import write_atomically
-from amr_policy._window import neighbour_table, observe_windows
+from amr_policy._estimate.window.observation import neighbour_table, observe_windows
+from amr_policy._support.atomic import write_atomically
 from amr_policy.training.paper.evaluation import by_score, performances
 from amr_policy.training.paper.networks import Network
 from amr_policy.training.paper.ppo import PPOSettings

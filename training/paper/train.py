@@ -16,8 +16,8 @@ import torch
 from torch import distributed
 from tqdm import tqdm
 
+from amr_policy._estimate.window.observation import OBSERVATION
 from amr_policy._version import __version__
-from amr_policy._window import OBSERVATION
 from amr_policy.training.checkpoint import load_checkpoint, save_checkpoint
 from amr_policy.training.paper.curve import write_curve
 from amr_policy.training.paper.envs import RefinementEnv

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from amr_policy._tables import markdown
+from amr_policy._support.tables import markdown
 
 Rows = list[dict[str, Any]]
 

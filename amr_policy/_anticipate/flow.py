@@ -1,0 +1,139 @@
+"""The velocity as the transport sees it: constant, or affine on each element."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._support.kernels import kernel, scratch, sized
+
+_CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What the user said of the time until the next call."""
+
+    displacement: np.ndarray  # velocity times horizon: (sdim,), or (n, sdim) at the centres
+    reach: float  # wave speed times horizon
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Over the whole horizon, a point x of element e moves by table[e] @ (1, x).
+
+    The table is (n, sdim, 1 + sdim), or (1, sdim, 1) for a constant velocity. Waves move by
+    `reach` more, in any direction.
+    """
+
+    table: np.ndarray
+    reach: float = 0.0
+
+    @property
+    def constant(self) -> bool:
+        return self.table.shape[2] == 1
+
+    def columns(self) -> list[np.ndarray]:
+        """What must follow the elements through a remesh."""
+        sdim = self.table.shape[1]
+        return [] if self.constant else list(self.table.reshape(-1, sdim * (1 + sdim)).T)
+
+    def moved(self, columns: list[np.ndarray]) -> "Flow":
+        if self.constant:
+            return self
+        return Flow(np.stack(columns, axis=1).reshape(-1, *self.table.shape[1:]), self.reach)
+
+    def rays(self) -> Iterator[tuple[float, "Flow"]]:
+        """Shares of the error and the flows that carry them: the stream, and a fan of waves."""
+        yield (_CARRIED if self.reach else 1.0), Flow(self.table)
+        if self.reach:
+            steps = np.array(list(itertools.product((-1, 0, 1), repeat=self.table.shape[1])))
+            steps = steps[np.isin(np.abs(steps).sum(axis=1), (1, steps.shape[1]))]
+            for step in steps:  # along the axes and the diagonals
+                table = self.table.copy()
+                table[:, :, 0] += self.reach * step / np.linalg.norm(step)
+                yield (1 - _CARRIED) / len(steps), Flow(table)
+
+    def tangential(self, mesh: MeshSnapshot) -> "Flow":
+        """Without the part that leaves a surface or a curve."""
+        if mesh.dim == mesh.sdim:
+            return self
+        inverse = mesh.frames.inverse[: mesh.count]
+        metric = inverse @ inverse.transpose(0, 2, 1)
+        projector = inverse.transpose(0, 2, 1) @ np.linalg.solve(metric, inverse)
+        missing = 1 + mesh.sdim - self.table.shape[2]
+        return Flow(projector @ np.pad(self.table, ((0, 0), (0, 0), (0, missing))))
+
+
+def fit_flow(mesh: MeshSnapshot, motion: Motion) -> Flow:
+    """Give the velocity a gradient on each element, by a least-squares fit to the neighbours.
+
+    That is exact for a rotation, and keeps paths on their streamlines even on a coarse mesh.
+    """
+    displacement = motion.displacement
+    if displacement.ndim == 1:
+        return Flow(displacement.reshape(1, -1, 1).copy(), motion.reach)
+    values = np.empty((mesh.halo.rows, mesh.sdim))
+    values[: mesh.count] = displacement
+    mesh.halo.fill(values)
+    table = np.empty((mesh.count, mesh.sdim, 1 + mesh.sdim))
+    links, frames = mesh.adjacency, mesh.frames
+    graph = links.starts, links.neighbours, links.seam
+    sizes = sized(mesh.dim), sized(mesh.sdim), sized(6)
+    _fit(*graph, frames.centre, frames.inverse, values, table, *sizes)
+    return Flow(table, motion.reach)
+
+
+@kernel
+def _fit(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    seam: np.ndarray,
+    centre: np.ndarray,
+    inverse: np.ndarray,
+    values: np.ndarray,
+    table: np.ndarray,
+    dims: tuple[int, ...],
+    sdims: tuple[int, ...],
+    six: tuple[int, ...],
+) -> None:
+    # Row a of `system` is a normal equation in z: dim columns of matrix, then sdim right sides.
+    dim, sdim = len(dims), len(sdims)
+    system, row = scratch(dims, six), scratch(dims, six)
+    for e in range(len(table)):
+        for a in range(dim):
+            for b in range(dim + sdim):
+                system[6 * a + b] = 1e-4 if a == b else 0.0  # no slope where no neighbour tells
+        for entry in range(starts[e], starts[e + 1]):
+            j = np.uint64(neighbours[entry])
+            length = 1e-30
+            for a in range(dim):
+                row[a] = 0.0
+                for s in range(sdim):
+                    row[a] += inverse[e, a, s] * (centre[j, s] - centre[e, s])
+                length += row[a] * row[a]
+            for s in range(sdim):
+                row[dim + s] = values[j, s] - values[e, s]
+            weight = 0.0 if seam[entry] else 1 / length
+            for a in range(dim):
+                for b in range(dim + sdim):
+                    system[6 * a + b] += weight * row[a] * row[b]
+        for pivot in range(dim):
+            per_pivot = 1 / system[7 * pivot]
+            for b in range(dim + sdim):
+                system[6 * pivot + b] *= per_pivot
+            for a in range(dim):
+                factor = 0.0 if a == pivot else system[6 * a + pivot]
+                for b in range(dim + sdim):
+                    system[6 * a + b] -= factor * system[6 * pivot + b]
+        for s in range(sdim):
+            offset = values[e, s]
+            for t in range(sdim):
+                slope = 0.0
+                for a in range(dim):
+                    slope += system[6 * a + dim + s] * inverse[e, a, t]
+                table[e, s, 1 + t] = slope
+                offset -= slope * centre[e, t]
+            table[e, s, 0] = offset

@@ -1,0 +1,263 @@
+"""Anticipation: carry each element's predicted error along the flow until the next `adapt`.
+
+A particle leaves the centre of every element s and is traced from face to face. It spends the
+share w of the horizon in an element d, which is j levels finer than s, and adds there
+
+    w * error_s * decay_s^j   if j >= 0,        w * error_s * growth_s^-j   if j < 0:
+
+the error that this piece of the solution will have on an element of that size. The same sums at
+j + 1 and j - 1 give the gain and the loss of d. The cost grows with the elements crossed.
+"""
+
+import numpy as np
+
+from amr_policy._anticipate.flow import Flow
+from amr_policy._estimate.errors import ErrorModel, rounded
+from amr_policy._mesh.function import CHUNK
+from amr_policy._mesh.reference import SHAPES
+from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._support.kernels import in_chunks, inline, kernel, scratch, sized
+
+# The share of its error that stays on an element. What is coarsened now is lost for good however
+# briefly it stays, and a feature held in place by a source or a wall does not move at all.
+PRESENT = 0.05
+MOST_STEPS = 10_000  # per particle; the rest of a longer path is dropped
+
+# A particle's columns; its position follows them.
+_POSITION = 7
+_ELEMENT, _LEFT, _STEPS, _LEVEL, _ERROR, _DECAY, _GROWTH = range(_POSITION)
+
+_PLANES = np.zeros((max(SHAPES) + 1, 6, 3))
+for _shape in SHAPES.values():
+    _PLANES[_shape.code, : len(_shape.faces), : _shape.dim] = _shape.planes
+
+
+def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int = 1) -> ErrorModel:
+    """The errors averaged over the horizon. Collective: particles pass from rank to rank."""
+    totals = [PRESENT * column for column in model.columns()]
+    for share, ray in flow.rays():
+        for total, later in zip(totals, _carry(model, mesh, ray, threads).T, strict=True):
+            total += (1 - PRESENT) * share * later
+    error, gain, loss = map(rounded, totals)
+    return ErrorModel(error, gain, loss, model.unit)
+
+
+def _carry(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int) -> np.ndarray:
+    """(n, 3): the error, gain and loss that the particles leave on each element."""
+    links, frames, halo = mesh.adjacency, mesh.frames, mesh.halo
+    level = np.log2(mesh.volume) / -mesh.dim
+    graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift, mesh.across
+    geometry = frames.centre, frames.inverse, level, mesh.codes, _PLANES
+    table = flow.tangential(mesh).table
+    sizes = sized(mesh.dim), sized(mesh.sdim), sized(table.shape[2]), sized(3)
+    payload = level, model.error, model.decay, model.growth
+    sources = np.flatnonzero(model.error > 0)
+    share = max(-(-len(sources) // threads), CHUNK)
+    sums = np.zeros((max(-(-len(sources) // share), 1), mesh.count, 3))  # one for each thread
+    leaving = [np.empty((0, _POSITION + mesh.sdim))]
+
+    def trace(particles: np.ndarray, into: np.ndarray) -> None:
+        _trace(particles, *graph, *geometry, table, into, *sizes)
+        if halo.sent:
+            leaving.append(particles[particles[:, _LEFT] > 0])
+
+    def launch(start: int, stop: int) -> None:
+        for first in range(start, stop, CHUNK):
+            elements = sources[first : min(first + CHUNK, stop)]
+            particles = np.empty((len(elements), _POSITION + mesh.sdim))
+            _launch(elements, *payload, frames.centre, frames.inverse, particles)
+            trace(particles, sums[start // share])
+
+    in_chunks(launch, len(sources), share, threads)
+    while halo.team.size > 1 and halo.team.sum(sum(map(len, leaving))):
+        arrived = halo.hand_over(np.concatenate(leaving), _ELEMENT)
+        del leaving[1:]
+        trace(arrived, sums[0])
+    return sums[0] if len(sums) == 1 else sums.sum(axis=0)
+
+
+@kernel
+def _launch(
+    elements: np.ndarray,
+    level: np.ndarray,
+    error: np.ndarray,
+    decay: np.ndarray,
+    growth: np.ndarray,
+    centre: np.ndarray,
+    inverse: np.ndarray,
+    particles: np.ndarray,
+) -> None:
+    for n in range(len(elements)):
+        e = elements[n]
+        particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = e, 1.0, 0.0
+        particles[n, _LEVEL], particles[n, _ERROR] = level[e], error[e]
+        particles[n, _DECAY], particles[n, _GROWTH] = decay[e], growth[e]
+        for s in range(centre.shape[1]):
+            particles[n, _POSITION + s] = centre[e, s]
+        # A little off centre: from the centre itself a path can run exactly along the faces of
+        # finer elements, and rounding would choose the side.
+        for a in range(inverse.shape[1]):
+            steep = 0.0
+            for s in range(centre.shape[1]):
+                steep += inverse[e, a, s] ** 2
+            for s in range(centre.shape[1]):
+                particles[n, _POSITION + s] += 1e-3 * 0.37**a * inverse[e, a, s] / steep
+
+
+@inline
+def _exit(
+    planes: np.ndarray, code: int, z: np.ndarray, w: np.ndarray, dim: int
+) -> tuple[float, int]:
+    """When, and through which face, z + t w leaves the element."""
+    gap, speed, face = 1.0, 0.0, -1
+    for f in range(2 * dim):
+        inside, outward = 1.0, 0.0
+        for a in range(dim):
+            inside -= planes[code, f, a] * z[a]
+            outward += planes[code, f, a] * w[a]
+        if outward > 0 and inside * speed < gap * outward:
+            gap, speed, face = inside, outward, f
+    return max(gap / speed, 0.0), face
+
+
+@inline
+def _apply(
+    inverse: np.ndarray, e: int, x: np.ndarray, dim: int, sdim: int, out: np.ndarray
+) -> None:
+    for a in range(dim):
+        out[a] = 0.0
+        for s in range(sdim):
+            out[a] += inverse[e, a, s] * x[s]
+
+
+@inline
+def _turn(
+    rotation: np.ndarray, shift: np.ndarray, motion: int, x: np.ndarray, sdim: int, out: np.ndarray
+) -> None:
+    """The point x as a neighbour beyond a seam sees it."""
+    for s in range(sdim):
+        out[s] = 0.0
+        for t in range(sdim):
+            out[s] += rotation[motion, t, s] * (x[t] - shift[motion, t])
+
+
+@kernel
+def _trace(
+    particles: np.ndarray,
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    seam: np.ndarray,
+    rotation: np.ndarray,
+    shift: np.ndarray,
+    across: np.ndarray,
+    centre: np.ndarray,
+    inverse: np.ndarray,
+    level: np.ndarray,
+    codes: np.ndarray,
+    planes: np.ndarray,
+    flow: np.ndarray,
+    sums: np.ndarray,
+    dims: tuple[int, ...],
+    sdims: tuple[int, ...],
+    terms: tuple[int, ...],
+    three: tuple[int, ...],
+) -> None:
+    """Move particles until their time is up, they leave the domain, or they reach a ghost."""
+    dim, sdim, count, affine = len(dims), len(sdims), len(sums), len(terms) > 1
+    x, y, v = scratch(three, three), scratch(three, three), scratch(three, three)
+    z, w = scratch(three, three), scratch(three, three)
+    for n in range(len(particles)):
+        at, left, steps = int(particles[n, _ELEMENT]), particles[n, _LEFT], particles[n, _STEPS]
+        decay, growth = particles[n, _DECAY], particles[n, _GROWTH]
+        for s in range(sdim):
+            x[s] = particles[n, _POSITION + s]
+        known, error, gain, loss, stalls = np.inf, 0.0, 0.0, 0.0, 0
+        while left > 0 and at < count:
+            e = np.uint64(at)
+            code = np.uint64(codes[e])
+            for s in range(sdim):
+                y[s] = x[s] - centre[e, s]
+                v[s] = 0.0
+            _apply(inverse, e, y, dim, sdim, z)
+            time, face = 0.0, -1
+            for _ in range(2 if affine else 1):  # the midpoint rule
+                for s in range(sdim):
+                    y[s] = x[s] + 0.5 * time * v[s]
+                for s in range(sdim):
+                    v[s] = flow[e if affine else np.uint64(0), s, 0]
+                    for t in range(len(terms) - 1):
+                        v[s] += flow[e, s, 1 + t] * y[t]
+                _apply(inverse, e, v, dim, sdim, w)
+                time, face = _exit(planes, code, z, w, dim)
+                time = min(time, left)
+
+            # Where the flow meets itself at a face (a shock), the particle has arrived for good.
+            stalls = stalls + 1 if time < 1e-9 else 0
+            if stalls > 24:
+                time = left
+
+            j = level[e] - particles[n, _LEVEL]
+            if abs(j - known) > 1e-6:
+                known, j = j, max(j, -8.0)
+                error = particles[n, _ERROR]
+                if abs(j) > 1e-6:
+                    error *= np.exp2(
+                        np.float32(j) * np.log2(np.float32(decay if j > 0 else 1 / growth))
+                    )
+                finer, coarser = min(max(j + 1, 0.0), 1.0), min(max(j, 0.0), 1.0)
+                gain = error * (1 - 1 / (finer / decay + (1 - finer) * growth))
+                loss = error * (coarser / decay + (1 - coarser) * growth - 1)
+            sums[e, 0] += time * error
+            sums[e, 1] += time * gain
+            sums[e, 2] += time * loss
+            left -= time
+            steps += 1
+            if left <= 0 or steps >= MOST_STEPS:
+                left = 0.0
+                break
+            for s in range(sdim):
+                x[s] += time * v[s]
+
+            beyond = across[e, face]
+            if beyond >= 0 and len(shift) == 1:
+                at = beyond
+                continue
+            # Find the entry, for its seam; behind a hanging face, the element that holds x best.
+            chosen, best = -1, np.inf
+            for entry in range(starts[e], starts[at + 1]):
+                other, motion = neighbours[entry], seam[entry]
+                if beyond >= 0:
+                    chosen = entry if other == beyond else chosen
+                    continue
+                for s in range(sdim):
+                    y[s] = shift[motion, s] - centre[e, s]
+                    for t in range(sdim):
+                        y[s] += rotation[motion, s, t] * centre[other, t]
+                _apply(inverse, e, y, dim, sdim, z)
+                height = 0.0
+                for a in range(dim):
+                    height += planes[code, face, a] * z[a]
+                if height <= 0.9:  # its centre is not beyond this face
+                    continue
+                _turn(rotation, shift, motion, x, sdim, y)
+                for s in range(sdim):
+                    y[s] -= centre[other, s]
+                _apply(inverse, other, y, dim, sdim, z)
+                gauge = 0.0
+                for f in range(2 * dim):
+                    height = 0.0
+                    for a in range(dim):
+                        height += planes[codes[other], f, a] * z[a]
+                    gauge = max(gauge, height)
+                if gauge < best:
+                    chosen, best = entry, gauge
+            if chosen < 0:
+                left = 0.0
+                break
+            at = neighbours[chosen]
+            _turn(rotation, shift, seam[chosen], x, sdim, y)
+            for s in range(sdim):
+                x[s] = y[s]
+        particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = at, left, steps
+        for s in range(sdim):
+            particles[n, _POSITION + s] = x[s]

@@ -1,0 +1,1 @@
+"""The `features` observation, which `default` uses."""

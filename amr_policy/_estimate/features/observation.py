@@ -1,0 +1,217 @@
+"""The `features` observation: COUNT dimensionless numbers per element, on any mesh and space.
+
+Each element has a local scale s^2, its mean squared mismatch with its neighbours (`_jumps`).
+Each feature is log(x + 1e-7) / 4 of a square of the field over s^2, a ratio of sizes, or a number
+that describes the space. A policy returns OUTPUTS logarithms, which predict the squared errors
+
+    L2:  s^2 * volume * exp(output)        H1:  s^2 * volume * stiffness * exp(output)
+
+for the error itself, the gain from refining once and the loss from coarsening once, in that order
+and L2 first. So predictions carry the user's units, and the network never sees them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from amr_policy._estimate.features import jumps
+from amr_policy._estimate.features.taylor import taylor_expansion
+from amr_policy._mesh.function import CHUNK
+from amr_policy._mesh.reference import ABOVE, MIXED, SHAPES, SHELLS, TOP
+from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._support.kernels import in_chunks, kernel, sized
+
+VERSION = 1
+COUNT = 48
+OUTPUTS = 6
+
+_FACES = np.array([len(SHAPES[code].faces) if code in SHAPES else 1 for code in range(8)], float)
+_CAP = 1e8  # on a ratio to s^2
+_SQUARES = jumps.COVERAGE  # the columns of the jumps before this one are squares of the field
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What `features` are made from, in single precision and in units of `unit` and `length`."""
+
+    snapshot: Snapshot
+    order: int
+    unit: float  # the field's range
+    length: float  # the largest element's size
+    jumps: np.ndarray  # (n, jumps.COLUMNS)
+    energy: np.ndarray  # (n, SHELLS)
+    summary: np.ndarray  # (rows, 3) what neighbours see: s^2, top energy, variance
+    stiffness: np.ndarray  # (n,)
+
+    def features(self, start: int, stop: int) -> np.ndarray:
+        """(stop - start, COUNT) float32, all finite."""
+        mesh = self.snapshot.mesh
+        out = np.empty((stop - start, COUNT), np.float32)
+        links = mesh.adjacency.starts, mesh.adjacency.neighbours
+        space = self.order, mesh.dim, self.snapshot.field.continuous
+        own = self.jumps, self.energy, self.summary, mesh.frames.bend, mesh.codes, _FACES
+        _assemble(start, *links, *own, *space, out)
+        _take_logarithms(out.reshape(-1))
+        return out
+
+    def scale(self, norm: str) -> tuple[np.ndarray, float]:
+        """What multiplies exp(output): a part per element that has no units, and the units."""
+        mesh = self.snapshot.mesh
+        measure = self.length**mesh.dim
+        scale = mesh.volume / measure * self.summary[: mesh.count, 0]
+        if norm == "h1":
+            return scale * self.stiffness, self.unit**2 * measure / self.length**2
+        return scale, self.unit**2 * measure
+
+
+def observe(snapshot: Snapshot, order: int, threads: int = 1) -> Observation:
+    """Collective over the mesh's team."""
+    mesh, values = snapshot.mesh, snapshot.field.values
+    taylor, energy = taylor_expansion(snapshot, order, threads)
+    mesh.halo.fill(taylor)
+
+    # Centre values and variances do not depend on the basis or on who owns a shared dof.
+    extremes = np.full(2 * values.shape[1] + 2, -np.inf)
+    _extremes(taylor, energy, mesh.volume, extremes)
+    extremes = mesh.halo.team.max(extremes)
+    high, low = extremes[2::2], -extremes[3::2]
+    spread = max(float(np.linalg.norm(high - low)), float(np.sqrt(extremes[0])))
+    unit = spread if spread > 1e-140 else 1.0
+    length = float(extremes[1]) ** (1 / mesh.dim)
+    # Below this a mismatch is rounding noise, which grows with the order, and counts as none.
+    noise = np.finfo(float).eps * 4 ** (order + 1) * np.abs(extremes[2:]).max() / unit
+    floor = max(noise, 1e-10) ** 2
+
+    shells = np.empty((mesh.count, SHELLS), np.float32)
+    np.multiply(energy[: mesh.count], 1 / unit / unit, out=shells, casting="same_kind")
+    del energy
+
+    links = mesh.adjacency
+    mismatch = np.empty((mesh.count, jumps.COLUMNS), np.float32)
+    summary = np.empty((mesh.halo.rows, 3), np.float32)
+    stiffness = np.empty(mesh.count, np.float32)
+    graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift
+    frames = mesh.frames.centre, mesh.frames.inverse
+    sizes = sized(mesh.dim), sized(mesh.sdim), sized(order + 1), sized(3)
+
+    def work(start: int, stop: int) -> None:
+        jumps.measure_jumps(start, stop, *graph, *frames, taylor, unit, length, mismatch, *sizes)
+        inputs = mismatch, shells, mesh.frames.inverse, length, floor
+        _summarise(start, stop, *inputs, summary, stiffness)
+
+    in_chunks(work, mesh.count, CHUNK, threads)
+    mesh.halo.fill(summary)
+    return Observation(snapshot, order, unit, length, mismatch, shells, summary, stiffness)
+
+
+@kernel
+def _extremes(taylor: np.ndarray, energy: np.ndarray, volume: np.ndarray, out: np.ndarray) -> None:
+    """The largest variance, volume, and centre value and its negative for each component."""
+    variance = size = 0.0
+    for e in range(len(volume)):
+        total = 0.0
+        for shell in range(SHELLS):
+            total += energy[e, shell]
+        variance, size = max(variance, total), max(size, volume[e])
+    out[0], out[1] = variance, size
+    for c in range(taylor.shape[1]):
+        high, low = -np.inf, np.inf
+        for e in range(len(volume)):
+            high, low = max(high, taylor[e, c, 0]), min(low, taylor[e, c, 0])
+        out[2 + 2 * c], out[3 + 2 * c] = high, -low
+
+
+@kernel
+def _summarise(
+    start: int,
+    stop: int,
+    mismatch: np.ndarray,
+    shells: np.ndarray,
+    inverse: np.ndarray,
+    length: float,
+    floor: float,
+    summary: np.ndarray,
+    stiffness: np.ndarray,
+) -> None:
+    for e in range(start, stop):
+        variance = 0.0
+        for shell in range(SHELLS):
+            variance += shells[e, shell]
+        scale, steep = np.float64(mismatch[e, jumps.MEAN]), np.float64(mismatch[e, jumps.STIFFNESS])
+        if mismatch[e, jumps.COVERAGE] < 1e-3:
+            # No neighbour tells of some direction: fall back on the element's own top degree.
+            blind = 0.01 * (shells[e, TOP] + shells[e, MIXED] + shells[e, ABOVE])
+            metric = 0.0
+            for axis in range(inverse.shape[1]):
+                for s in range(inverse.shape[2]):
+                    metric += (inverse[e, axis, s] * length) ** 2 / inverse.shape[1]
+            if blind > 0:
+                steep = (steep * scale + metric * blind) / (scale + blind)
+                scale += blind
+        summary[e, 0] = scale if scale > floor else 0.0
+        summary[e, 1], summary[e, 2], stiffness[e] = shells[e, TOP], variance, steep
+
+
+@kernel
+def _assemble(
+    start: int,
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    mismatch: np.ndarray,
+    shells: np.ndarray,
+    summary: np.ndarray,
+    bend: np.ndarray,
+    codes: np.ndarray,
+    faces: np.ndarray,
+    order: int,
+    dim: int,
+    continuous: bool,
+    out: np.ndarray,
+) -> None:
+    zero, cap = np.float32(0), np.float32(_CAP)
+    for row in range(len(out)):
+        e = np.uint64(start + row)
+        per_scale = np.float32(1) / summary[e, 0] if summary[e, 0] > 0 else zero
+        for k in range(_SQUARES):
+            out[row, k] = min(mismatch[e, k] * per_scale, cap)
+        at = _SQUARES
+        for k in range(SHELLS):
+            out[row, at + k] = min(shells[e, k] * per_scale, cap)
+        at += SHELLS
+        first, last = starts[e], starts[start + row + 1]
+        share = np.float32(1 / max(last - first, 1))
+        for k in range(3):
+            high, total, low = zero, zero, np.float32(np.inf) if last > first else zero
+            for entry in range(first, last):
+                seen = summary[np.uint64(neighbours[np.uint64(entry)]), k]
+                high, total, low = max(high, seen), total + seen, min(low, seen)
+            out[row, at] = min(high * per_scale, cap)
+            out[row, at + 1] = min(total * share * per_scale, cap)
+            out[row, at + 2] = min(low * per_scale, cap)
+            at += 3
+        out[row, at] = mismatch[e, jumps.LARGEST_NEIGHBOUR]
+        out[row, at + 1] = mismatch[e, jumps.SMALLEST_NEIGHBOUR]
+        out[row, at + 2] = 0.1 + mismatch[e, jumps.COVERAGE]
+        out[row, at + 3] = 0.1 + mismatch[e, jumps.FACES] / faces[codes[e]]
+        out[row, at + 4] = min(bend[e], 1.0)
+        out[row, at + 5] = min(order, 6) + 1  # training stops at order 6
+        out[row, at + 6] = faces[codes[e]] / dim
+        out[row, at + 7] = dim
+        out[row, at + 8] = 1 + continuous
+        out[row, at + 9] = 0.01 + mismatch[e, jumps.SIDED]
+
+
+@kernel
+def _take_logarithms(values: np.ndarray) -> None:
+    """In place, and in a form that vectorises, as neither libm's nor onnxruntime's log does well.
+
+    With x = m 2^e and m within a factor sqrt(2) of one, log x = e log 2 + 2 artanh((m-1) / (m+1)).
+    """
+    f = np.float32
+    for k in range(len(values)):
+        bits = f(values[k] + f(1e-7)).view(np.int32)
+        e = np.int32(bits - 0x3F3504F3) >> 23  # the bits of sqrt(1/2)
+        m = np.int32(bits - (e << 23)).view(np.float32)
+        t = (m - f(1)) / (m + f(1))
+        series = f(1) + t * t * (f(1 / 3) + t * t * (f(1 / 5) + t * t * f(1 / 7)))
+        values[k] = f(np.int32(e)) * f(0.25 * np.log(2)) + f(0.5) * t * series

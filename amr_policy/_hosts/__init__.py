@@ -1,0 +1,1 @@
+"""Who owns the mesh. Only a host knows MFEM."""

@@ -1,0 +1,1 @@
+"""A mesh and its fields as plain arrays."""

@@ -1,0 +1,132 @@
+"""Which elements share a face, across hanging nodes and periodic seams too."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from amr_policy._mesh.frames import Frames
+from amr_policy._support.kernels import kernel
+
+# (element, neighbour) -> points of their common face, (points, sdim), as each of them sees it.
+FacePoints = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Adjacency:
+    """The neighbours of element e are `neighbours[starts[e]:starts[e + 1]]`.
+
+    Entry k crosses a periodic seam if m = seam[k] is not zero. A point x of that neighbour then
+    lies at `rotation[m] @ x + shift[m]` as e sees it. Motion 0 is the identity.
+    """
+
+    starts: np.ndarray  # (n + 1,) int64
+    neighbours: np.ndarray  # int32
+    seam: np.ndarray  # int32, like neighbours
+    rotation: np.ndarray  # (motions, sdim, sdim)
+    shift: np.ndarray  # (motions, sdim)
+
+
+def connect(count: int, pairs: np.ndarray, sdim: int) -> Adjacency:
+    """From the (faces, 2) elements beside each face, -1 for none. Ghosts get no row."""
+    starts = np.zeros(count + 2, np.int64)
+    neighbours = np.empty(np.count_nonzero(pairs[:, 1] >= 0) * 2, np.int32)
+    _fill_rows(pairs, starts, neighbours)
+    neighbours = neighbours[: starts[count]]
+    seam = np.zeros(len(neighbours), np.int32)
+    return Adjacency(starts[:-1], neighbours, seam, np.eye(sdim)[None], np.zeros((1, sdim)))
+
+
+@kernel
+def _fill_rows(pairs: np.ndarray, starts: np.ndarray, neighbours: np.ndarray) -> None:
+    count = len(starts) - 2
+    for face in range(len(pairs)):
+        for side in range(2):
+            if pairs[face, 1] >= 0 and pairs[face, side] < count:
+                starts[pairs[face, side] + 2] += 1
+    for e in range(count):
+        starts[e + 2] += starts[e + 1]
+    for face in range(len(pairs)):
+        for side in range(2):
+            e = pairs[face, side]
+            if pairs[face, 1] >= 0 and e < count:
+                neighbours[starts[e + 1]] = pairs[face, 1 - side]
+                starts[e + 1] += 1
+
+
+def find_seams(adjacency: Adjacency, frames: Frames, face_points: FacePoints) -> Adjacency:
+    """Neighbours that lie apart in space are joined by a rigid motion, and a mesh has few.
+
+    One face gives a motion, which is then tried on every other pair that is still apart.
+    """
+    starts, neighbours, seam = adjacency.starts, adjacency.neighbours, adjacency.seam
+    rotations, shifts = list(adjacency.rotation), list(adjacency.shift)
+    owners = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+    def apart(own: np.ndarray, other: np.ndarray, motion: int) -> np.ndarray:
+        result = np.empty(len(own), np.bool_)
+        _apart(own, other, frames.centre, frames.inverse, rotations[motion], shifts[motion], result)
+        return result
+
+    entries = np.flatnonzero(apart(owners, neighbours, 0))
+    while len(entries):
+        first, entries = entries[0], entries[1:]
+        own, other = face_points(int(owners[first]), int(neighbours[first]))
+        if np.abs(frames.inverse[owners[first]] @ (own - other).T).max() < 1e-3:
+            continue  # strongly curved elements, which touch after all
+        rotation, shift = _rigid_motion(other, own)
+        seam[first] = len(shifts)
+        for motion in (rotation, shift), (rotation.T.copy(), -shift @ rotation):
+            rotations.append(motion[0])
+            shifts.append(motion[1])
+            left = apart(owners[entries], neighbours[entries], len(shifts) - 1)
+            seam[entries[~left]] = len(shifts) - 1
+            entries = entries[left]
+    return Adjacency(starts, neighbours, seam, np.array(rotations), np.array(shifts))
+
+
+def _rigid_motion(source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The translation, or else the proper rotation and shift (Kabsch), from source to target."""
+    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
+    rotation = np.eye(source.shape[1])
+    if np.abs(a - b).max() > 1e-4 * np.abs(a).max():
+        u, _, vt = np.linalg.svd(b.T @ a)
+        u[:, -1] *= np.linalg.det(u @ vt)
+        rotation = u @ vt
+    return rotation, target.mean(axis=0) - rotation @ source.mean(axis=0)
+
+
+@kernel
+def _apart(
+    own: np.ndarray,
+    other: np.ndarray,
+    centre: np.ndarray,
+    inverse: np.ndarray,
+    rotation: np.ndarray,
+    shift: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    # The larger of two elements that touch sees the other's centre at |z| of about 1 or less.
+    # Across a seam it is 2 or more, since MFEM needs three elements per period.
+    limit = 1.4
+    dim, sdim = inverse.shape[1], inverse.shape[2]
+    gap, turned = np.empty(sdim), np.empty(sdim)
+    for k in range(len(own)):
+        i, j = own[k], other[k]
+        for s in range(sdim):
+            gap[s] = shift[s] - centre[i, s]
+            for t in range(sdim):
+                gap[s] += rotation[s, t] * centre[j, t]
+        for s in range(sdim):
+            turned[s] = 0.0
+            for t in range(sdim):
+                turned[s] += rotation[t, s] * gap[t]
+        from_own = from_other = 0.0
+        for a in range(dim):
+            zi = zj = 0.0
+            for s in range(sdim):
+                zi += inverse[i, a, s] * gap[s]
+                zj += inverse[j, a, s] * turned[s]
+            from_own += zi * zi
+            from_other += zj * zj
+        result[k] = min(from_own, from_other) > limit**2

@@ -1,0 +1,120 @@
+"""A finite element function as plain arrays, and its Taylor expansion on every element."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from amr_policy._mesh.reference import Basis
+from amr_policy._support.kernels import in_chunks, kernel, scratch, sized
+
+CHUNK = 4096  # elements per task: their arrays stay in the second-level cache
+_LANES = sized(32)  # elements worked on at once, one per SIMD lane
+
+
+@dataclass(frozen=True)
+class Block:
+    """The elements of one shape."""
+
+    basis: Basis
+    elements: np.ndarray  # (m,) indices in the mesh, rising
+    dofs: np.ndarray  # (m, dofs) int32 rows of `Function.values`
+
+
+@dataclass(frozen=True)
+class Function:
+    """A field, or the mesh's coordinates. The arrays may view MFEM's memory: never write them."""
+
+    values: np.ndarray  # (dofs, components), any strides
+    blocks: tuple[Block, ...]
+    continuous: bool = True
+    density: bool = False  # MFEM's INTEGRAL map: the polynomial is value times Jacobian
+
+    def each_chunk(self, work: Callable[[Block], object], threads: int) -> None:
+        """Call `work` on every piece of at most CHUNK elements of one shape."""
+
+        def piece(block: Block, start: int, stop: int) -> None:
+            work(Block(block.basis, block.elements[start:stop], block.dofs[start:stop]))
+
+        for block in self.blocks:
+            in_chunks(partial(piece, block), len(block.elements), CHUNK, threads)
+
+
+@cache
+def _matrix(basis: Basis, degree: int) -> np.ndarray:
+    return np.vstack([basis.taylor(degree), basis.modes[1:]])
+
+
+def expand(
+    values: np.ndarray,
+    basis: Basis,
+    dofs: np.ndarray,
+    degree: int,
+    rows: np.ndarray,
+    taylor: np.ndarray,
+    energy: np.ndarray,
+) -> None:
+    """Expand the elements with these dofs into these rows of the two results.
+
+    taylor is (rows, components, monomials up to `degree`); energy is (rows, SHELLS), the mean
+    square over the element of each shell, summed over components.
+    """
+    # One flat view with explicit steps serves either ordering with a single compiled kernel.
+    steps = [stride // values.itemsize for stride in values.strides]
+    span = (len(values) - 1) * steps[0] + (values.shape[1] - 1) * steps[1] + 1
+    flat = np.lib.stride_tricks.as_strided(values, (span,), (values.itemsize,))
+    tables = _matrix(basis, degree), basis.shells, basis.unity
+    _expand(flat, *steps, dofs, rows, *tables, taylor, energy, _LANES, sized(1))
+
+
+@kernel
+def _expand(
+    values: np.ndarray,
+    dof_step: int,
+    component_step: int,
+    dofs: np.ndarray,
+    rows: np.ndarray,
+    matrix: np.ndarray,
+    shells: np.ndarray,
+    unity: np.ndarray,
+    taylor: np.ndarray,
+    energy: np.ndarray,
+    lanes: tuple[int, ...],
+    one: tuple[int, ...],
+) -> None:
+    width, terms, count = len(lanes), taylor.shape[2], dofs.shape[1]
+    local = np.zeros((count, width))
+    squares = np.empty((energy.shape[1], width))
+    base, total = scratch(lanes, one), scratch(lanes, one)
+    for first in range(0, len(rows), width):
+        used = min(width, len(rows) - first)
+        for shell in range(len(squares)):
+            for lane in range(width):
+                squares[shell, lane] = 0.0
+        for component in range(taylor.shape[1]):
+            offset = component * component_step
+            # Differences from the first dof: a large constant offset then costs no digits.
+            for lane in range(used):
+                base[lane] = values[np.uint64(dofs[first + lane, 0] * dof_step + offset)] / unity[0]
+                for k in range(1, count):
+                    at = np.uint64(dofs[first + lane, k] * dof_step + offset)
+                    local[k, lane] = values[at] - base[lane] * unity[k]
+            for row in range(len(matrix)):
+                for lane in range(width):
+                    total[lane] = 0.0
+                for k in range(1, count):
+                    weight = matrix[row, k]
+                    for lane in range(width):
+                        total[lane] += weight * local[k, lane]
+                if row >= terms:
+                    shell = shells[row - terms]
+                    for lane in range(width):
+                        squares[shell, lane] += total[lane] * total[lane]
+                else:
+                    for lane in range(used):
+                        value = total[lane] + base[lane] if row == 0 else total[lane]
+                        taylor[np.uint64(rows[first + lane]), component, row] = value
+        for lane in range(used):
+            for shell in range(len(squares)):
+                energy[np.uint64(rows[first + lane]), shell] = squares[shell, lane]

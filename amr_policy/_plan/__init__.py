@@ -1,0 +1,1 @@
+"""From predicted errors to splits and merges."""

@@ -1,0 +1,1 @@
+"""What every stage uses, and knows nothing of meshes."""
