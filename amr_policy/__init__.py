@@ -6,7 +6,8 @@ import os
 # starts an uploader.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
-from amr_policy._controller import AdaptResult, RefinementController  # noqa: E402
+from amr_policy._controller import RefinementController  # noqa: E402
+from amr_policy._core import AdaptResult  # noqa: E402
 from amr_policy._version import __version__  # noqa: E402
 
 __all__ = ["AdaptResult", "RefinementController", "__version__"]

@@ -23,16 +23,25 @@ def _positive(name: str, value: Any, most: float, expected: str) -> float:
     return float(value)
 
 
+def not_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one number, not {value!r:.60}")
+    if not 0 <= float(value) < float("inf"):
+        raise ValueError(f"{name} must be finite and not negative, but is {value}")
+    return float(value)
+
+
 @dataclass
 class Options:
-    k: int | None
-    fraction: float | None
-    tolerance: float | None
-    max_elements: int | None
-    max_depth: int | None
-    nc_limit: int
-    norm: str
-    threads: int
+    k: int | None = None
+    fraction: float | None = None
+    tolerance: float | None = None
+    max_elements: int | None = None
+    max_depth: int | None = None
+    nc_limit: int = 0
+    norm: str = "l2"
+    threads: int = 1
+    rebalance: bool = False
 
     def __post_init__(self) -> None:
         given = [name for name in ("k", "fraction", "tolerance") if getattr(self, name) is not None]
@@ -46,6 +55,7 @@ class Options:
                 setattr(self, name, whole(name, getattr(self, name), least))
         self.nc_limit = whole("nc_limit", self.nc_limit, 0)
         self.threads = whole("threads", self.threads, 1)
+        self.rebalance = bool(self.rebalance)
         if self.fraction is not None:
             self.fraction = _positive("fraction", self.fraction, 1, "above 0 and at most 1")
         if self.tolerance is not None:
@@ -58,6 +68,10 @@ class Options:
         """Whether `adapt` coarsens and refines to a goal, rather than refining once."""
         has_goal = self.tolerance is not None or self.max_elements is not None
         return has_goal and self.k is None and self.fraction is None
+
+    def summary(self) -> dict[str, Any]:
+        """What all ranks must give alike."""
+        return {name: value for name, value in vars(self).items() if name != "threads"}
 
     def how_many(self, elements: int) -> int:
         if self.k is not None:

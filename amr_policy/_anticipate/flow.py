@@ -1,23 +1,16 @@
 """The velocity as the transport sees it: constant, or affine on each element."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from amr_policy._anticipate.motion import Motion
 from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import kernel, scratch, sized
 
 _CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream
-
-
-@dataclass(frozen=True)
-class Motion:
-    """What the user said of the time until the next call."""
-
-    displacement: np.ndarray  # velocity times horizon: (sdim,), or (n, sdim) at the centres
-    reach: float  # wave speed times horizon
 
 
 @dataclass(frozen=True)
@@ -35,15 +28,9 @@ class Flow:
     def constant(self) -> bool:
         return self.table.shape[2] == 1
 
-    def columns(self) -> list[np.ndarray]:
-        """What must follow the elements through a remesh."""
-        sdim = self.table.shape[1]
-        return [] if self.constant else list(self.table.reshape(-1, sdim * (1 + sdim)).T)
-
-    def moved(self, columns: list[np.ndarray]) -> "Flow":
-        if self.constant:
-            return self
-        return Flow(np.stack(columns, axis=1).reshape(-1, *self.table.shape[1:]), self.reach)
+    def moved(self, carry: Callable[[np.ndarray], np.ndarray]) -> "Flow":
+        """After a remesh, through which `carry` takes rows of element values."""
+        return self if self.constant else Flow(carry(self.table), self.reach)
 
     def rays(self) -> Iterator[tuple[float, "Flow"]]:
         """Shares of the error and the flows that carry them: the stream, and a fan of waves."""

@@ -63,7 +63,7 @@ def _time(
         elements = scene.mesh.GetNE()
         start = time.perf_counter()
         call(amr)
-        ours.append((time.perf_counter() - start, dict(amr._clock.seconds)))
+        ours.append((time.perf_counter() - start, dict(amr._core.clock.seconds)))
         # ZZ runs second, and is not charged for updating its own space: both favour it.
         zz.flux_space.Update(False)
         start = time.perf_counter()

@@ -45,11 +45,11 @@ def main(per_rank: int) -> None:
         runs = []
         for repeat in range(REPEATS + 1):  # the first loads the kernels
             change(repeat)
-            amr._team.traffic[:] = 0
+            amr._core.host.team.traffic[:] = 0
             comm.Barrier()
             start = time.perf_counter()
             call()
-            runs.append([time.perf_counter() - start, *amr._team.traffic])
+            runs.append([time.perf_counter() - start, *amr._core.host.team.traffic])
         slowest_rank = np.max(comm.allgather(runs[1:]), axis=0)
         traffic = (f"{value:,.0f}" for value in np.median(slowest_rank[:, 1:], axis=0))
         if comm.rank == 0:

@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from amr_policy._mesh.snapshot import take_snapshot
+from amr_policy._hosts.pymfem.reading import read_coordinates, take_snapshot
 from amr_policy._support.atomic import write_atomically
 
 _DECADES = 6  # of scores that get colours of their own
@@ -55,7 +55,7 @@ def _cells(field: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each element's outline (n, points, 2), curved if it is, and the field's mean on it."""
     snapshot = take_snapshot(field)
     mesh, function = snapshot.mesh, snapshot.field
-    coordinates = mesh.read_coordinates()
+    coordinates = read_coordinates(field.FESpace().GetMesh())
     pieces = 1 if all(block.basis.order == 1 for block in coordinates.blocks) else 6
     outlines, means = np.empty((mesh.count, 4 * pieces, 2)), np.empty(mesh.count)
     for block in coordinates.blocks:

@@ -1,19 +1,19 @@
 """Which elements share a face, across hanging nodes and periodic seams too."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from amr_policy._mesh.frames import Frames
 from amr_policy._support.kernels import kernel
 
-# (element, neighbour) -> points of their common face, (points, sdim), as each of them sees it.
-FacePoints = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
+# The same points of a face, (points, sdim), as each of its two elements sees them.
+FacePoints = Callable[[int], tuple[np.ndarray, np.ndarray]]  # by face
+CommonPoints = Callable[[int, int], tuple[np.ndarray, np.ndarray]]  # by element and neighbour
 
 
-@dataclass(frozen=True)
-class Adjacency:
+class Adjacency(NamedTuple):
     """The neighbours of element e are `neighbours[starts[e]:starts[e + 1]]`.
 
     Entry k crosses a periodic seam if m = seam[k] is not zero. A point x of that neighbour then
@@ -54,7 +54,7 @@ def _fill_rows(pairs: np.ndarray, starts: np.ndarray, neighbours: np.ndarray) ->
                 starts[e + 1] += 1
 
 
-def find_seams(adjacency: Adjacency, frames: Frames, face_points: FacePoints) -> Adjacency:
+def find_seams(adjacency: Adjacency, frames: Frames, face_points: CommonPoints) -> Adjacency:
     """Neighbours that lie apart in space are joined by a rigid motion, and a mesh has few.
 
     One face gives a motion, which is then tried on every other pair that is still apart.

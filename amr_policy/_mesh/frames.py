@@ -13,7 +13,7 @@ AFFINE = 1e-20  # an element whose `bend` is below this is affine to rounding
 
 @dataclass(frozen=True)
 class Frames:
-    """z = inverse @ (x - centre), in the coordinates of `_reference`; a row per element."""
+    """z = inverse @ (x - centre), in the coordinates of `reference`; a row per element."""
 
     centre: np.ndarray  # (n, sdim)
     inverse: np.ndarray  # (n, dim, sdim); on a surface the pseudo-inverse

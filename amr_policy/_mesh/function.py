@@ -24,10 +24,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Function:
-    """A field, or the mesh's coordinates. The arrays may view MFEM's memory: never write them."""
+    """A field, or the mesh's coordinates. The arrays may view the host's memory."""
 
     values: np.ndarray  # (dofs, components), any strides
     blocks: tuple[Block, ...]
+    order: int = 1
     continuous: bool = True
     density: bool = False  # MFEM's INTEGRAL map: the polynomial is value times Jacobian
 

@@ -7,7 +7,7 @@ known. So the longer it is steady, the more a trade must promise.
 
 import numpy as np
 
-from amr_policy._anticipate.flow import Motion
+from amr_policy._anticipate.motion import Motion
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._support.team import Team

@@ -1,6 +1,7 @@
 """A policy file loaded into onnxruntime."""
 
 import os
+import zlib
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Policy:
     def __init__(self, file: PolicyFile, threads: int = 1) -> None:
         self.name = file.name
         self.metadata = file.metadata
+        self.digest = zlib.crc32(file.model.SerializeToString())
         self.kind: str = file.metadata["observation"]["kind"]
         self.layout = file.layout
         declared = onnx.signature(file.model.graph.output)

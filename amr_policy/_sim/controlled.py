@@ -6,6 +6,8 @@ import mfem.ser as mfem
 
 from amr_policy._controller import RefinementController
 from amr_policy._estimate.errors import ErrorModel
+from amr_policy._estimate.protocol import Request
+from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._sim.adaptive import Adapt, Method
 from amr_policy._sim.zz import zz_h
 
@@ -14,24 +16,24 @@ from amr_policy._sim.zz import zz_h
 ZZ_RATE = 4.0
 
 
-class ZZController(RefinementController):
-    """The controller's transport, allocation and remeshing, on ZZ·h of a scalar field."""
+class ZZEstimator:
+    """An `Estimator`: ZZ·h of a scalar field."""
 
-    def __init__(self, field: mfem.GridFunction, **options: Any) -> None:
-        super().__init__(field, **options)
-        self._estimated = field
+    name, ranks_only = "ZZ", False
 
-    def _estimate(self, snapshot: Any) -> ErrorModel:
-        return ErrorModel.from_indicator(zz_h(self._estimated) ** 2, ZZ_RATE)
+    def __init__(self, field: mfem.GridFunction) -> None:
+        self._field = field
+
+    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        return ErrorModel.from_indicator(zz_h(self._field) ** 2, ZZ_RATE)
 
 
 def controller(
     field: mfem.GridFunction, policy: str | None, **options: Any
 ) -> RefinementController:
     """A controller with this policy, or with ZZ·h for None."""
-    if policy is None:
-        return ZZController(field, **options)
-    return RefinementController(field, policy, **options)
+    source: Any = ZZEstimator(field) if policy is None else policy
+    return RefinementController(field, source, **options)
 
 
 def controlled(policy: str | None, *, anticipate: bool, **options: Any) -> Method:

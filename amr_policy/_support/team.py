@@ -1,20 +1,23 @@
 """The ranks that decide together. A serial run is a team of one."""
 
+import math
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-_TAG = 7345  # of our point-to-point messages; MFEM's own tags are below 1000
+_TAG = 7345
 
 
 class Team:
     """Reductions over an mpi4py communicator, or over this process alone if there is none."""
 
     def __init__(self, comm: Any = None) -> None:
-        self.comm = comm
         self.size: int = 1 if comm is None else comm.Get_size()
+        self.comm = _duplicate(comm) if self.size > 1 else comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         # What this rank has sent so far: collectives, their bytes, messages, their bytes.
         self.traffic = np.zeros(4, np.int64)
@@ -55,6 +58,26 @@ class Team:
         MPI.Request.Waitall(sends)
         return incoming
 
+    def agree(self, **facts: Any) -> None:
+        """Raise on all ranks unless they give the same plain values. Floats may differ by rounding.
+
+        Every public call starts with this, so ranks that make different calls are caught too.
+        """
+        if self.size == 1:
+            return
+        digest = zlib.crc32(repr(facts).encode())
+        if sum(self.max([digest, -digest])) == 0:
+            return
+        first, *others = self.comm.allgather(facts)
+        for rank, theirs in enumerate(others, 1):
+            for name in first | theirs:
+                if not _alike(first.get(name), theirs.get(name)):
+                    raise ValueError(
+                        f"the ranks differ in {name}: it is {first.get(name)!r:.200} on rank 0 and "
+                        f"{theirs.get(name)!r:.200} on rank {rank}. Make the same calls with the "
+                        "same values on every rank; counts of elements are global (GetGlobalNE)"
+                    )
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """An exception on any rank is raised on all. The block itself must not communicate."""
@@ -69,7 +92,7 @@ class Team:
         first = self.size - int(self.max(0 if failure is None else self.size - self.rank))
         if first == self.size:
             return
-        kinds = (ValueError, TypeError, OSError)
+        kinds = (ValueError, TypeError, OSError, UserWarning)
         kind = next((k for k in kinds if isinstance(failure, k)), RuntimeError)
         kind, message = self.comm.bcast((kind, str(failure)), root=first)
         raise kind(f"on rank {first}: {message}") from failure
@@ -78,16 +101,26 @@ class Team:
 ALONE = Team()
 
 
-def team_for(field: Any, comm: Any) -> Team:
-    """A ParGridFunction brings its own communicator; serial fields use the one given."""
-    if comm is not None and not type(comm).__module__.startswith("mpi4py"):
-        raise TypeError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
-    if not hasattr(field, "ParFESpace"):
-        return Team(comm)
-    own = field.ParFESpace().GetComm()
-    if comm is not None and comm.Get_group().Compare(own.Get_group()) != 0:
-        raise ValueError("comm is not the ParMesh's own communicator: leave it out")
-    return Team(own)
+def _alike(one: Any, other: Any) -> bool:
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-12) or (one != one and other != other)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_alike, one, other))
+    return bool(one == other)
+
+
+@cache
+def _key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+
+
+def _duplicate(comm: Any) -> Any:
+    """Our messages must not meet the user's. MPI has few communicators, so controllers share it."""
+    if comm.Get_attr(_key()) is None:
+        comm.Set_attr(_key(), comm.Dup())
+    return comm.Get_attr(_key())
 
 
 class Halo:

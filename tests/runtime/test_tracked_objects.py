@@ -100,7 +100,9 @@ def test_a_view_of_one_component_stays_a_view():
 
 
 def test_a_block_without_a_field_is_refused_before_it_goes_stale():
-    block, offsets, (density, *others), spaces = euler_state(box(4))
+    block, offsets, fields, spaces = euler_state(box(4))
+    density = fields[0]
+    del fields[1:]
     before = state(density)
     with pytest.raises(ValueError, match="every block"):
         RefinementController(density, k=2).adapt()

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from amr_policy import RefinementController
+from amr_policy._estimate.features.estimator import FeatureEstimator
 from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem.reading import take_snapshot
 from amr_policy._hosts.pymfem.remesh import Remesher
-from amr_policy._mesh.snapshot import take_snapshot
 from amr_policy._support.clock import Clock
 from amr_policy._support.team import ALONE
 from amr_policy.training.default.measure import squared_errors
@@ -26,29 +27,24 @@ def generator(seed: int, purpose: int, episode: int) -> np.random.Generator:
     return np.random.default_rng([0xFEA7, seed, purpose, episode])
 
 
-class Explorer:
-    """A stochastic policy: all outputs of an element are shifted by one normal number."""
-
-    kind, name = "features", "in training"
+class Explorer(FeatureEstimator):
+    """A stochastic `Estimator`: all outputs of an element are shifted by one normal number."""
 
     def __init__(self, network: FeatureNet, deviation: float, rng: np.random.Generator) -> None:
-        self._network, self._deviation, self._rng = network, deviation, rng
+        super().__init__(self._run, "in training")
+        self._torch, self._deviation, self._rng = network, deviation, rng
         self.features: list[np.ndarray] = []
         self.noise: list[np.ndarray] = []
 
-    def run(self, features: np.ndarray) -> np.ndarray:
+    def controller(self, problem: Problem) -> RefinementController:
+        return RefinementController(problem.field, self, **problem.options)  # type: ignore[arg-type]
+
+    def _run(self, features: np.ndarray) -> np.ndarray:
         noise = self._deviation * self._rng.standard_normal((len(features), 1), np.float32)
         self.features.append(features)
         self.noise.append(noise)
         with torch.no_grad():
-            return self._network(torch.from_numpy(features)).numpy() + noise
-
-
-class TrainingController(RefinementController):
-    """Takes an `Explorer` in place of a policy file."""
-
-    def _load(self, policy: Any) -> Any:
-        return policy
+            return self._torch(torch.from_numpy(features)).numpy() + noise
 
 
 def adapt(controller: RefinementController, problem: Problem) -> None:
@@ -78,14 +74,13 @@ def copy_of(field: Any) -> Any:
 def refine(fields: list[Any], marks: np.ndarray, nc_limit: int = 0) -> np.ndarray:
     """Refine the one mesh of these fields; return the parent of each element."""
     space = fields[0].FESpace()
-
-    def update() -> None:
-        space.Update()
-        for field in fields:
-            field.Update()
-
-    remesher = Remesher(space.GetMesh(), nc_limit, ALONE, Clock(), update)
-    return remesher.refine(marks, [np.arange(space.GetNE())])[0]
+    if len(marks) == 0:
+        return np.arange(space.GetNE())
+    parent = Remesher(space.GetMesh(), nc_limit, ALONE, Clock()).refine(marks)
+    space.Update()
+    for field in fields:
+        field.Update()
+    return parent
 
 
 def episode_return(problem: Problem, policy: Explorer) -> float:
@@ -96,7 +91,7 @@ def episode_return(problem: Problem, policy: Explorer) -> float:
     """
     field, options = problem.field, problem.options
     column = int(options.get("norm") == "h1")
-    controller = TrainingController(field, policy, **options)  # type: ignore[arg-type]
+    controller = policy.controller(problem)
     problem.solve(field, 0)
     if has_exact(problem):
         for step in range(1, problem.steps + 1):
@@ -108,7 +103,7 @@ def episode_return(problem: Problem, policy: Explorer) -> float:
 
     total = 0.0  # the two solutions must share a mesh, so these episodes only refine
     for step in range(1, problem.steps + 1):
-        k = controller._options.how_many(field.FESpace().GetNE())
+        k = controller._core.options.how_many(field.FESpace().GetNE())
         marks = controller.mark(
             k, problem.velocity, None if problem.velocity is None else problem.horizon
         )

@@ -1,12 +1,11 @@
 """A reward for every element: solve again on a copy with all elements split, and compare."""
 
-from typing import Any
-
 import numpy as np
 
 from amr_policy._estimate.features.observation import COUNT, OUTPUTS, observe
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._mesh.snapshot import Snapshot, take_snapshot
+from amr_policy._hosts.pymfem.reading import read_field, take_snapshot
+from amr_policy._mesh.snapshot import Snapshot
 from amr_policy.training.default import episodes
 from amr_policy.training.default.measure import projection_errors, squared_errors
 from amr_policy.training.default.network import FeatureNet
@@ -23,8 +22,7 @@ _PER_MESH = 220, 50  # samples kept from the episode's mesh, and from its refine
 
 def label_episode(problem: Problem, network: FeatureNet, rng: np.random.Generator) -> np.ndarray:
     """(samples, WIDTH) float32, from an episode that `network` plays with much noise."""
-    policy: Any = episodes.Explorer(network, 1.0, rng)
-    controller = episodes.TrainingController(problem.field, policy, **problem.options)
+    controller = episodes.Explorer(network, 1.0, rng).controller(problem)
     samples = []
     for step in range(problem.steps + 1):
         if step:
@@ -57,7 +55,7 @@ def _solve_and_label(problem: Problem, step: int, rng: np.random.Generator) -> l
 
     problem.solve(fine, step)
     refined = take_snapshot(fine)
-    pair = [refined.mesh.read(coarse), refined.field]
+    pair = [read_field(coarse), refined.field]
     derivatives = order > 0 and (own.field.continuous or rng.random() < 0.4)
     if exact:
         before, after = squared_errors(refined.mesh, pair, exact, derivatives)
@@ -80,7 +78,7 @@ def _samples(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """From (elements, 2) squared errors in the two norms."""
-    observation = observe(snapshot, snapshot.field.blocks[0].basis.order)
+    observation = observe(snapshot.mesh, snapshot.field)
     scale = np.stack([np.multiply(*observation.scale(norm)) for norm in ("l2", "h1")], axis=1)
     # Prefer the elements that decisions turn on, but by what is seen: the labels stay unbiased.
     seen = np.flatnonzero((scale > 0).all(axis=1))

@@ -71,7 +71,8 @@ class _Rule:
 
 
 def _rules(mesh: MeshSnapshot, count: int) -> Iterator[_Rule]:
-    coordinates = mesh.read_coordinates()
+    coordinates = mesh.coordinates
+    assert coordinates is not None
     for block in coordinates.blocks:
         shape = block.basis.shape
         x = _evaluate(coordinates, block, count, True)

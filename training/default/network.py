@@ -9,7 +9,7 @@ from amr_policy._estimate.features.observation import COUNT, OUTPUTS
 
 
 class FeatureNet(nn.Module):
-    """A perceptron on the features; `_features` says what the outputs mean."""
+    """A perceptron on the features; `features.observation` says what the outputs mean."""
 
     def __init__(self, width: int = 64, depth: int = 3) -> None:
         super().__init__()

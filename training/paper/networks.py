@@ -32,7 +32,7 @@ class Encoder(nn.Module):
     with a the least-squares plane over the element and s the RMS of the rest over the window.
     The filters see r and the depth channel. Five numbers join their output: a0, the two slopes
     (squashed), log s, and the log of the same RMS over the element alone. The controller computes
-    this layer in `amr_policy._encoder`.
+    this layer in `amr_policy._estimate.window.encoder`.
     """
 
     width = ENCODED

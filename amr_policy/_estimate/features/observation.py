@@ -1,6 +1,6 @@
 """The `features` observation: COUNT dimensionless numbers per element, on any mesh and space.
 
-Each element has a local scale s^2, its mean squared mismatch with its neighbours (`_jumps`).
+Each element has a local scale s^2, its mean squared mismatch with its neighbours (`jumps`).
 Each feature is log(x + 1e-7) / 4 of a square of the field over s^2, a ratio of sizes, or a number
 that describes the space. A policy returns OUTPUTS logarithms, which predict the squared errors
 
@@ -16,39 +16,59 @@ import numpy as np
 
 from amr_policy._estimate.features import jumps
 from amr_policy._estimate.features.taylor import taylor_expansion
-from amr_policy._mesh.function import CHUNK
+from amr_policy._mesh.adjacency import Adjacency
+from amr_policy._mesh.function import CHUNK, Function
 from amr_policy._mesh.reference import ABOVE, MIXED, SHAPES, SHELLS, TOP
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import in_chunks, kernel, sized
 
 VERSION = 1
-COUNT = 48
 OUTPUTS = 6
+
+# The features, in order. All before LARGEST_NEIGHBOUR are squares of the field over s^2.
+JUMPS = 0  # the columns of `jumps` before COVERAGE
+ENERGIES = JUMPS + jumps.COVERAGE  # the element's own, in each of the SHELLS
+AROUND = ENERGIES + SHELLS  # of each column of the summary, the neighbours' largest, mean and least
+SUMMARY = 3
+SCALE, TOP_ENERGY, VARIANCE = range(SUMMARY)
+(
+    LARGEST_NEIGHBOUR,
+    SMALLEST_NEIGHBOUR,
+    COVERAGE,
+    INTERIOR,  # the share of its faces that have a neighbour
+    BEND,
+    ORDER,
+    FACES_PER_AXIS,  # tells the shape
+    DIMENSION,
+    CONTINUITY,
+    SIDED,
+) = range(AROUND + 3 * SUMMARY, AROUND + 3 * SUMMARY + 10)
+COUNT = SIDED + 1
 
 _FACES = np.array([len(SHAPES[code].faces) if code in SHAPES else 1 for code in range(8)], float)
 _CAP = 1e8  # on a ratio to s^2
-_SQUARES = jumps.COVERAGE  # the columns of the jumps before this one are squares of the field
 
 
 @dataclass(frozen=True)
 class Observation:
     """What `features` are made from, in single precision and in units of `unit` and `length`."""
 
-    snapshot: Snapshot
-    order: int
+    mesh: MeshSnapshot
+    field: Function
+    links: Adjacency
     unit: float  # the field's range
     length: float  # the largest element's size
     jumps: np.ndarray  # (n, jumps.COLUMNS)
     energy: np.ndarray  # (n, SHELLS)
-    summary: np.ndarray  # (rows, 3) what neighbours see: s^2, top energy, variance
+    summary: np.ndarray  # (rows, SUMMARY) what neighbours see of an element
     stiffness: np.ndarray  # (n,)
 
     def features(self, start: int, stop: int) -> np.ndarray:
         """(stop - start, COUNT) float32, all finite."""
-        mesh = self.snapshot.mesh
+        mesh = self.mesh
         out = np.empty((stop - start, COUNT), np.float32)
-        links = mesh.adjacency.starts, mesh.adjacency.neighbours
-        space = self.order, mesh.dim, self.snapshot.field.continuous
+        links = self.links.starts, self.links.neighbours
+        space = self.field.order, mesh.dim, self.field.continuous
         own = self.jumps, self.energy, self.summary, mesh.frames.bend, mesh.codes, _FACES
         _assemble(start, *links, *own, *space, out)
         _take_logarithms(out.reshape(-1))
@@ -56,18 +76,18 @@ class Observation:
 
     def scale(self, norm: str) -> tuple[np.ndarray, float]:
         """What multiplies exp(output): a part per element that has no units, and the units."""
-        mesh = self.snapshot.mesh
+        mesh = self.mesh
         measure = self.length**mesh.dim
-        scale = mesh.volume / measure * self.summary[: mesh.count, 0]
+        scale = mesh.volume / measure * self.summary[: mesh.count, SCALE]
         if norm == "h1":
             return scale * self.stiffness, self.unit**2 * measure / self.length**2
         return scale, self.unit**2 * measure
 
 
-def observe(snapshot: Snapshot, order: int, threads: int = 1) -> Observation:
+def observe(mesh: MeshSnapshot, field: Function, threads: int = 1) -> Observation:
     """Collective over the mesh's team."""
-    mesh, values = snapshot.mesh, snapshot.field.values
-    taylor, energy = taylor_expansion(snapshot, order, threads)
+    order, values = field.order, field.values
+    taylor, energy = taylor_expansion(mesh, field, threads)
     mesh.halo.fill(taylor)
 
     # Centre values and variances do not depend on the basis or on who owns a shared dof.
@@ -88,20 +108,19 @@ def observe(snapshot: Snapshot, order: int, threads: int = 1) -> Observation:
 
     links = mesh.adjacency
     mismatch = np.empty((mesh.count, jumps.COLUMNS), np.float32)
-    summary = np.empty((mesh.halo.rows, 3), np.float32)
+    summary = np.empty((mesh.halo.rows, SUMMARY), np.float32)
     stiffness = np.empty(mesh.count, np.float32)
-    graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift
-    frames = mesh.frames.centre, mesh.frames.inverse
-    sizes = sized(mesh.dim), sized(mesh.sdim), sized(order + 1), sized(3)
+    polynomials = jumps.Polynomials(mesh.frames.centre, mesh.frames.inverse, taylor, unit, length)
+    sizes = sized(mesh.dim), sized(mesh.sdim), sized(order + 1)
 
     def work(start: int, stop: int) -> None:
-        jumps.measure_jumps(start, stop, *graph, *frames, taylor, unit, length, mismatch, *sizes)
+        jumps.measure_jumps(start, stop, links, polynomials, mismatch, *sizes)
         inputs = mismatch, shells, mesh.frames.inverse, length, floor
         _summarise(start, stop, *inputs, summary, stiffness)
 
     in_chunks(work, mesh.count, CHUNK, threads)
     mesh.halo.fill(summary)
-    return Observation(snapshot, order, unit, length, mismatch, shells, summary, stiffness)
+    return Observation(mesh, field, links, unit, length, mismatch, shells, summary, stiffness)
 
 
 @kernel
@@ -148,8 +167,8 @@ def _summarise(
             if blind > 0:
                 steep = (steep * scale + metric * blind) / (scale + blind)
                 scale += blind
-        summary[e, 0] = scale if scale > floor else 0.0
-        summary[e, 1], summary[e, 2], stiffness[e] = shells[e, TOP], variance, steep
+        summary[e, SCALE] = scale if scale > floor else 0.0
+        summary[e, TOP_ENERGY], summary[e, VARIANCE], stiffness[e] = shells[e, TOP], variance, steep
 
 
 @kernel
@@ -171,34 +190,30 @@ def _assemble(
     zero, cap = np.float32(0), np.float32(_CAP)
     for row in range(len(out)):
         e = np.uint64(start + row)
-        per_scale = np.float32(1) / summary[e, 0] if summary[e, 0] > 0 else zero
-        for k in range(_SQUARES):
-            out[row, k] = min(mismatch[e, k] * per_scale, cap)
-        at = _SQUARES
+        per_scale = np.float32(1) / summary[e, SCALE] if summary[e, SCALE] > 0 else zero
+        for k in range(jumps.COVERAGE):
+            out[row, JUMPS + k] = min(mismatch[e, k] * per_scale, cap)
         for k in range(SHELLS):
-            out[row, at + k] = min(shells[e, k] * per_scale, cap)
-        at += SHELLS
+            out[row, ENERGIES + k] = min(shells[e, k] * per_scale, cap)
         first, last = starts[e], starts[start + row + 1]
         share = np.float32(1 / max(last - first, 1))
-        for k in range(3):
+        for k in range(SUMMARY):
             high, total, low = zero, zero, np.float32(np.inf) if last > first else zero
             for entry in range(first, last):
                 seen = summary[np.uint64(neighbours[np.uint64(entry)]), k]
                 high, total, low = max(high, seen), total + seen, min(low, seen)
-            out[row, at] = min(high * per_scale, cap)
-            out[row, at + 1] = min(total * share * per_scale, cap)
-            out[row, at + 2] = min(low * per_scale, cap)
-            at += 3
-        out[row, at] = mismatch[e, jumps.LARGEST_NEIGHBOUR]
-        out[row, at + 1] = mismatch[e, jumps.SMALLEST_NEIGHBOUR]
-        out[row, at + 2] = 0.1 + mismatch[e, jumps.COVERAGE]
-        out[row, at + 3] = 0.1 + mismatch[e, jumps.FACES] / faces[codes[e]]
-        out[row, at + 4] = min(bend[e], 1.0)
-        out[row, at + 5] = min(order, 6) + 1  # training stops at order 6
-        out[row, at + 6] = faces[codes[e]] / dim
-        out[row, at + 7] = dim
-        out[row, at + 8] = 1 + continuous
-        out[row, at + 9] = 0.01 + mismatch[e, jumps.SIDED]
+            for statistic, value in enumerate((high, total * share, low)):
+                out[row, AROUND + 3 * k + statistic] = min(value * per_scale, cap)
+        out[row, LARGEST_NEIGHBOUR] = mismatch[e, jumps.LARGEST_NEIGHBOUR]
+        out[row, SMALLEST_NEIGHBOUR] = mismatch[e, jumps.SMALLEST_NEIGHBOUR]
+        out[row, COVERAGE] = 0.1 + mismatch[e, jumps.COVERAGE]
+        out[row, INTERIOR] = 0.1 + mismatch[e, jumps.FACES] / faces[codes[e]]
+        out[row, BEND] = min(bend[e], 1.0)
+        out[row, ORDER] = min(order, 6) + 1  # training stops at order 6
+        out[row, FACES_PER_AXIS] = faces[codes[e]] / dim
+        out[row, DIMENSION] = dim
+        out[row, CONTINUITY] = 1 + continuous
+        out[row, SIDED] = 0.01 + mismatch[e, jumps.SIDED]
 
 
 @kernel

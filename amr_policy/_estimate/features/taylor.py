@@ -6,20 +6,22 @@ field is then curved in z, and neighbours would seem to disagree. So the expansi
 y, after which every polynomial of the space's order looks the same from all elements.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from amr_policy._mesh.frames import AFFINE
-from amr_policy._mesh.function import Block, expand
+from amr_policy._mesh.function import Block, Function, expand
 from amr_policy._mesh.reference import SHELLS, graded
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import kernel
 
 
-def taylor_expansion(snapshot: Snapshot, order: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def taylor_expansion(
+    mesh: MeshSnapshot, field: Function, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
     """(rows, components, monomials) coefficients and (rows, SHELLS) energies; ghosts are unset."""
-    mesh, field = snapshot.mesh, snapshot.field
+    order, coordinates = field.order, mesh.coordinates
     terms = len(graded(mesh.dim, order))
     taylor = np.empty((mesh.halo.rows, field.values.shape[1], terms))
     energy = np.empty((mesh.halo.rows, SHELLS))
@@ -31,19 +33,18 @@ def taylor_expansion(snapshot: Snapshot, order: int, threads: int) -> tuple[np.n
             taylor[block.elements] /= jacobian[:, None]
             energy[block.elements] /= jacobian**2
 
-    def straighten(block: Block) -> None:
+    def straighten(points: np.ndarray, block: Block) -> None:
         bent = np.flatnonzero(mesh.frames.bend[block.elements] > AFFINE)
         if len(bent):
             shape, unused = np.empty((len(bent), mesh.sdim, terms)), np.empty((len(bent), SHELLS))
             rows = np.arange(len(bent))
-            expand(coordinates.values, block.basis, block.dofs[bent], order, rows, shape, unused)
+            expand(points, block.basis, block.dofs[bent], order, rows, shape, unused)
             tables = _product_tables(mesh.dim, order)
             _change_variable(block.elements[bent], shape, mesh.frames.inverse, *tables, taylor)
 
     field.each_chunk(polynomial, threads)
-    if order > 1 and (mesh.frames.bend[: mesh.count] > AFFINE).any():
-        coordinates = mesh.read_coordinates()
-        coordinates.each_chunk(straighten, threads)
+    if order > 1 and coordinates is not None:
+        coordinates.each_chunk(partial(straighten, coordinates.values), threads)
     return taylor, energy
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from amr_policy._estimate.errors import ErrorModel
+from amr_policy._estimate.protocol import Request
 from amr_policy._estimate.window.encoder import encode
 from amr_policy._estimate.window.observation import neighbour_table, sample
 from amr_policy._estimate.window.rectangles import rectangles
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._policy.network import Policy
-from amr_policy._support.clock import Clock
 from amr_policy._support.kernels import in_chunks
 from amr_policy._support.team import ALONE, Halo
 
@@ -20,11 +21,24 @@ CHUNK = 256  # elements: enough to hide the cost of a call, few enough to stay i
 Observe = Callable[[int, int], np.ndarray]  # (start, stop) -> those elements' values and depths
 
 
-def window_scores(
-    policy: Policy, snapshot: Snapshot, depths: np.ndarray, threads: int, clock: Clock
-) -> np.ndarray:
-    """(n,) float64 logits. Collective under MPI, where an error is raised on every rank."""
-    mesh = snapshot.mesh
+class WindowEstimator:
+    """An `Estimator` whose gains are the policy's logits."""
+
+    ranks_only = True
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy, self.name = policy, policy.name
+
+    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        logits = _scores(self._policy, snapshot, request)
+        return ErrorModel(np.zeros_like(logits), logits, np.zeros_like(logits))
+
+
+def _scores(policy: Policy, snapshot: Snapshot, request: Request) -> np.ndarray:
+    """(n,) float64. Collective under MPI, where an error is raised on every rank."""
+    mesh, threads, clock = snapshot.mesh, request.threads, request.clock
+    assert snapshot.depths is not None
+    depths = snapshot.depths.astype(np.int64)
     with clock.stage("observation"):
         field = rectangles(snapshot, depths, threads)
         graph = neighbour_table(snapshot, depths) if policy.layout == "graph" else ()

@@ -42,6 +42,15 @@ def mesh_of(space: Any) -> Any:
     return space.GetParMesh() if hasattr(space, "GetParMesh") else space.GetMesh()
 
 
+def new_field(mesh: Any, collection: Any, components: int) -> Any:
+    """An unset field, ordered by nodes, that is parallel if the mesh is and holds its space."""
+    mfem, prefix = library(mesh), "Par" * is_a(mesh, "ParMesh")
+    space = getattr(mfem, prefix + "FiniteElementSpace")(mesh, collection, components)
+    field = getattr(mfem, prefix + "GridFunction")(space)
+    field.space, field.collection = space, collection
+    return field
+
+
 class _Memory:
     """C ints at an address. ctypes would make, and keep, a new array type for every length."""
 
@@ -62,15 +71,29 @@ def int_view(array: Any) -> np.ndarray:
 
 def int_array(mfem: Any, values: np.ndarray) -> Any:
     array = mfem.intArray(len(values))
-    int_view(array)[:] = values
+    fill_ints(array, values)
     return array
 
 
-def real_view(vector: Any) -> np.ndarray:
+def fill_ints(array: Any, values: Any) -> None:
+    array.SetSize(len(values))
+    array.HostReadWrite()
+    int_view(array)[:] = values
+
+
+def real_view(vector: Any, write: bool = False) -> np.ndarray:
+    """With `write`, MFEM is told that a copy on a device is out of date."""
     if vector.Size() == 0:
         return np.empty(0)
-    vector.HostRead()
+    (vector.HostReadWrite if write else vector.HostRead)()
     return vector.GetDataArray()
+
+
+def vector(mfem: Any, values: np.ndarray) -> Any:
+    """A Vector with a copy of the values."""
+    result = mfem.Vector(values.size)
+    real_view(result, write=True)[:] = values.ravel()
+    return result
 
 
 def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -81,9 +104,9 @@ def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:
     return starts, ints(table.GetJ(), int(starts[-1]))
 
 
-def component_view(field: Any) -> np.ndarray:
+def component_view(field: Any, write: bool = False) -> np.ndarray:
     """(dofs, components) values of a GridFunction, whatever its ordering."""
-    space, data = field.FESpace(), real_view(field)
+    space, data = field.FESpace(), real_view(field, write)
     if space.GetOrdering() == library(field).Ordering.byNODES:
         return data.reshape(space.GetVDim(), space.GetNDofs()).T
     return data.reshape(space.GetNDofs(), space.GetVDim())

@@ -1,104 +1,157 @@
 """Fields that live in one BlockVector (or Vector), which MFEM does not resize with the mesh."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.ownership import find_owner
+from amr_policy._hosts.pymfem import census, members
 
 
 def _span(vector: Any) -> tuple[int, int]:
-    """In doubles, from address zero."""
-    start = bind.real_view(vector).ctypes.data // 8 if vector.Size() else 0
+    """In doubles, from address zero. It reads none of them."""
+    start = vector.GetDataArray().ctypes.data // 8 if vector.Size() else 0
     return start, start + vector.Size()
 
 
-def contains(storage: Any, field: Any) -> bool:
-    (low, high), (start, stop) = _span(storage), _span(field)
+def contains(storage: Any, vector: Any) -> bool:
+    (low, high), (start, stop) = _span(storage), _span(vector)
     return low <= start < stop <= high
 
 
-def _hold_offsets(blocks: Any, edges: list[int]) -> None:
-    """A BlockVector only points into its offsets. Attach the user's array to it, or a new one."""
+def find_storage(vector: Any, everywhere: bool = False) -> Any:
+    """The live vector that this one is a part of, or None."""
+    mfem = bind.library(vector)
+    owner = census.find(
+        mfem.Vector, lambda v: v.thisown and v.OwnsData() and contains(v, vector), everywhere
+    )
+    blocks = census.find(mfem.BlockVector, lambda v: v.thisown and contains(v, vector), everywhere)
+    return owner if blocks is None else blocks
 
-    def in_use(array: Any) -> bool:
-        if array.Size() != len(edges) or array[0] != 0:
-            return False
-        size = blocks.BlockSize(0)
-        array[1] += 1
-        answers = blocks.BlockSize(0) != size
-        array[1] -= 1
-        return answers
 
-    mfem = bind.library(blocks)
-    if not (hasattr(blocks, "_offsets") and in_use(blocks._offsets)):
-        found = find_owner(mfem.intArray, in_use)
-        blocks._offsets = mfem.intArray(edges) if found is None else found
+def true_dofs(field: Any) -> np.ndarray:
+    space = bind.space_of(field)
+    restriction = space.GetRestrictionMatrix()
+    if restriction is None or space.GetTrueVSize() == 0:
+        return bind.real_view(field)[: space.GetTrueVSize()].copy()
+    result = bind.library(field).Vector(space.GetTrueVSize())
+    restriction.Mult(field, result)
+    return bind.real_view(result).copy()
+
+
+@dataclass(frozen=True)
+class Part:
+    """A field whose values lie in another vector, or, after `MakeTRef`, its true dofs."""
+
+    field: Any
+    true: bool
+
+    @classmethod
+    def of(cls, field: Any) -> "Part | None":
+        if members.borrowed_true_vector(field) is not None:
+            return cls(field, true=True)
+        return cls(field, true=False) if field.Size() and not field.OwnsData() else None
+
+    @property
+    def vector(self) -> Any:
+        return self.field.GetTrueVector() if self.true else self.field
+
+    @property
+    def components(self) -> int:
+        """How many equal pieces its entries fall into."""
+        space = self.field.FESpace()
+        by_nodes = space.GetOrdering() == bind.library(space).Ordering.byNODES
+        return space.GetVDim() if by_nodes else 1
+
+    def values(self) -> np.ndarray:
+        return true_dofs(self.field) if self.true else bind.real_view(self.field).copy()
+
+    def detach(self) -> None:
+        """Give it memory of its own, which no other field's update can free or overwrite."""
+        if self.true:
+            self.field.GetTrueVector().Destroy()
+        if not self.field.OwnsData():
+            self.field.Swap(bind.vector(bind.library(self.field), bind.real_view(self.field)))
+
+    def attach(self, storage: Any, position: int) -> None:
+        field, space = self.field, bind.space_of(self.field)
+        if self.true:
+            field.MakeTRef(space, storage, position)
+        elif bind.address(field) != bind.address(storage):
+            field.MakeRef(space, storage, position)
 
 
 class Layout:
     """Where fields lie in their storage, recorded before a remesh and restored after it.
 
-    Updating a field gives it memory of its own. Afterwards the storage is resized, takes the new
-    values, and the fields point into it again. Fields may overlap, as a vector field and its
-    components do; positions are kept as (outermost field, component).
+    Parts may overlap, as a vector field and its components do. So a position is kept as an anchor:
+    (outermost part, component).
     """
 
-    def __init__(self, storage: Any, fields: list[Any]) -> None:
-        self._storage = storage
+    def __init__(self, storage: Any, parts: list[Part]) -> None:
+        self.storage, self.parts = storage, parts
         origin = _span(storage)[0]
-        placed = sorted(
-            ((_span(f)[0] - origin, f) for f in fields), key=lambda p: (p[0], -p[1].Size())
-        )
-        self._outer: list[Any] = []
+        starts = [_span(part.vector)[0] - origin for part in parts]
+        placed = sorted(zip(starts, parts, strict=True), key=lambda p: (p[0], -p[1].vector.Size()))
+        self._outer: list[Part] = []
         anchors: dict[int, tuple[int, int]] = {}
         end = 0
-        for start, field in placed:
+        for start, part in placed:
             if start == end:
-                space = field.FESpace()
-                by_nodes = space.GetOrdering() == bind.library(field).Ordering.byNODES
-                for component in range(space.GetVDim() if by_nodes else 1):
-                    anchors[start + component * space.GetNDofs()] = len(self._outer), component
-                self._outer.append(field)
-                end += field.Size()
+                size = part.vector.Size()
+                for component in range(part.components):
+                    anchors[start + component * size // part.components] = (
+                        len(self._outer),
+                        component,
+                    )
+                self._outer.append(part)
+                end += size
         anchors[end] = len(self._outer), 0
 
-        sizes = []
+        edges = []
         if bind.is_a(storage, "BlockVector"):
             sizes = [storage.GetBlock(k).Size() for k in range(storage.NumBlocks())]
-        edges = np.cumsum([0, *sizes]).tolist()
+            edges = np.cumsum([0, *sizes]).tolist()
         if end != storage.Size():
             raise ValueError(
                 f"entries from {end} on of the {type(storage).__name__} that holds a tracked field "
                 "belong to no tracked field, so they could not follow the mesh: "
                 "track() a GridFunction for every block"
             )
-        if any(position not in anchors for position in [*edges, *(start for start, _ in placed)]):
+        ends = [start + part.vector.Size() for start, part in placed]
+        if any(position not in anchors for position in [*edges, *starts, *ends]):
             raise ValueError(
                 "a block or field starts in the middle of another field's component: "
                 "lay the fields out end to end, vector fields ordered byNODES"
             )
-        self._edges = [anchors[edge] for edge in edges] if sizes else []
-        self._places = [(field, anchors[start]) for start, field in placed]
-        if sizes:
-            _hold_offsets(storage, edges)
+        self._edges = [anchors[edge] for edge in edges]
+        self._places = [anchors[start] for start in starts]
+        if edges:
+            _hold_offsets(storage)
 
     def restore(self) -> None:
-        storage = self._storage
-        values = [bind.real_view(field).copy() for field in self._outer]
+        """The storage is resized, takes the parts' new values, and they point into it again."""
+        storage, values = self.storage, [part.values() for part in self._outer]
         starts = np.cumsum([0, *map(len, values)])
-        strides = [*(field.FESpace().GetNDofs() for field in self._outer), 0]
+        strides = [len(v) // part.components for v, part in zip(values, self._outer, strict=True)]
 
         def position(anchor: tuple[int, int]) -> int:
-            return int(starts[anchor[0]] + anchor[1] * strides[anchor[0]])
+            return int(starts[anchor[0]] + anchor[1] * [*strides, 0][anchor[0]])
 
         if self._edges:
-            bind.int_view(storage._offsets)[:] = [position(edge) for edge in self._edges]
+            bind.fill_ints(storage._offsets, [position(edge) for edge in self._edges])
             storage.Update(storage._offsets)
         else:
             storage.SetSize(int(starts[-1]))
-        bind.real_view(storage)[:] = np.concatenate(values)
-        for field, anchor in self._places:
-            if bind.address(field) != bind.address(storage):
-                field.MakeRef(bind.space_of(field), storage, position(anchor))
+        bind.real_view(storage, write=True)[:] = np.concatenate([np.empty(0), *values])
+        for part, anchor in zip(self.parts, self._places, strict=True):
+            part.attach(storage, position(anchor))
+
+
+def _hold_offsets(blocks: Any) -> None:
+    """A BlockVector only points into its offsets. Attach the user's array to it, or a new one."""
+    if not (hasattr(blocks, "_offsets") and members.uses_offsets(blocks, blocks._offsets)):
+        mfem = bind.library(blocks)
+        found = census.find(mfem.intArray, lambda a: a.thisown and members.uses_offsets(blocks, a))
+        blocks._offsets = mfem.intArray() if found is None else found

@@ -3,16 +3,12 @@
 import re
 from typing import Any
 
-import numpy as np
-
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._mesh.reference import PYRAMID, TETRAHEDRON
-from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._mesh.reference import PYRAMID
 
 _TRANSFERABLE = re.compile(
     r"(H1|L2|ND|RT)(?!.*Trace).*|(Linear|Quadratic|Cubic)(Discont[23]D|Pos)?|Const[23]D"
 )
-_LARGEST = 1e120  # squared errors of larger values overflow
 
 
 def stale(what: str) -> ValueError:
@@ -32,6 +28,17 @@ def check_mesh(mesh: Any) -> None:
         raise ValueError(
             "MFEM cannot refine a NURBS mesh locally: call mesh.SetCurvature(order) before "
             "making the space"
+        )
+
+
+def check_parallel(thing: Any, mesh: Any) -> None:
+    """A serial space or field knows nothing of other ranks, and hangs or crashes on a ParMesh."""
+    parallel = hasattr(thing, "ParFESpace") or hasattr(thing, "GetParMesh")
+    if bind.is_a(mesh, "ParMesh") and not parallel:
+        name = type(thing).__name__
+        raise ValueError(
+            f"a serial {name} cannot follow a ParMesh: make it a Par{name}, with a "
+            "ParFiniteElementSpace"
         )
 
 
@@ -65,70 +72,22 @@ def check_observable(space: Any) -> None:
         )
 
 
-def check_current(field: Any, what: str) -> None:
+def is_current(field: Any) -> bool:
     space = field.FESpace()
     behind = hasattr(field, "GetSequence") and field.GetSequence() != space.GetSequence()
-    if behind or field.Size() != space.GetVSize():
+    return not behind and field.Size() == space.GetVSize()
+
+
+def check_current(field: Any, what: str) -> None:
+    if not is_current(field):
         raise stale(what)
 
 
-def check_finite(field: Any, values: np.ndarray) -> None:
-    """`values` is (dofs, components)."""
-    if (
-        values.size == 0
-        or max(-values.min(), values.max()) <= _LARGEST
-        and not np.isnan(values.max())
-    ):
-        return
-    bad = ~(np.abs(values) <= _LARGEST).all(axis=1)
-    starts, dofs = bind.table_view(field.FESpace().GetElementToDofTable())
-    entry = int(np.argmax(bad[dofs]))
-    element = int(np.searchsorted(starts, entry, side="right")) - 1
-    found = values[dofs[entry]]
-    what = (
-        "NaN" if np.isnan(found).any() else "Inf" if np.isinf(found).any() else "a value over 1e120"
-    )
-    raise ValueError(
-        f"the field has {what} in element {element} ({np.count_nonzero(bad)} such dofs): "
-        "the solution has broken down, so check the solver and its time step"
-    )
-
-
-def check_geometry(mesh: MeshSnapshot) -> None:
-    good = (mesh.volume > 0) & (mesh.volume < np.inf)
-    if not good.all():
-        raise ValueError(
-            f"element {int(np.argmin(good))} has no volume, or NaN or Inf coordinates: "
-            "repair the mesh"
-        )
-
-
-def splits_without_hanging_nodes(mesh: Any) -> bool:
-    """A conforming mesh of simplices stays conforming; all others become nonconforming."""
-    return mesh.Conforming() and (mesh.Dimension() == 1 or mesh.MeshGenerator() == 1)
-
-
-def check_refinable(mesh: Any) -> None:
-    if not mesh.Conforming():
-        return
-    if not splits_without_hanging_nodes(mesh):
-        if bind.is_a(mesh, "ParMesh"):
-            raise ValueError(
-                "a conforming ParMesh with quadrilaterals, hexahedra or wedges cannot be refined "
-                "locally: call EnsureNCMesh(True) on the serial mesh before partitioning it"
-            )
-    elif mesh.HasGeometry(TETRAHEDRON) and mesh.GetNE() and not _marked(mesh):
-        raise ValueError(
-            "the tetrahedra are not marked for conforming refinement, as after UniformRefinement: "
-            "call mesh.Finalize(True) or mesh.EnsureNCMesh(True) before making the space"
-        )
-
-
-def _marked(mesh: Any) -> bool:
-    """PyMFEM cannot cast to Tetrahedron, whose flag follows its four vertices in memory."""
-    words = bind.ints(bind.address(mesh.GetElement(0)), 9).tolist()
-    as_expected = words[4:8] == list(mesh.GetElementVertices(0))
-    return words[8] != 0 or not as_expected
+def check_nodes(mesh: Any) -> None:
+    """MFEM updates them in the middle of every operation."""
+    if (nodes := mesh.GetNodes()) is not None:
+        check_space(nodes.FESpace(), mesh)
+        check_current(nodes, "the mesh's nodal field")
 
 
 def check_rebalance(mesh: Any, rebalance: bool) -> None:

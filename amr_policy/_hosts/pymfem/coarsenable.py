@@ -1,27 +1,42 @@
 """Whether MFEM can coarsen a mesh and keep its fields. Where it cannot, it corrupts or aborts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.checks import splits_without_hanging_nodes
-from amr_policy._hosts.pymfem.tree import is_anisotropic
-from amr_policy._mesh.reference import PRISM, SHAPES, TETRAHEDRON, Shape
+from amr_policy._hosts.pymfem.tree import splits_without_hanging_nodes
+from amr_policy._mesh.reference import (
+    CUBE,
+    PRISM,
+    SEGMENT,
+    SHAPES,
+    SQUARE,
+    TETRAHEDRON,
+    TRIANGLE,
+    Shape,
+)
 
 _PROBED: dict[tuple[str, int], bool] = {}  # by collection name and geometry
+# By how many vertices (0), edges, faces and elements of each shape one merge can enlarge a mesh.
+_AT_WORST = {
+    TETRAHEDRON: {SEGMENT: 6 - 1, TRIANGLE: 4 - 8, TETRAHEDRON: -7},
+    PRISM: {SEGMENT: 9 - 3, TRIANGLE: 2 - 4, SQUARE: 3 - 6, PRISM: -7},
+    CUBE: {0: -1, SEGMENT: 12 - 6, SQUARE: 6 - 12, CUBE: -7},
+}
 
 
 def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
     """The cause and the remedy, or None."""
     if splits_without_hanging_nodes(mesh):
-        return (
-            "a conforming simplex mesh has no refinement tree; call mesh.EnsureNCMesh(True) first"
+        when = (
+            "on the serial mesh before partitioning it" if bind.is_a(mesh, "ParMesh") else "first"
         )
-    named = [("a field", space) for space in spaces]
-    if mesh.GetNodes() is not None:
-        named.append(("the mesh's nodes", mesh.GetNodes().FESpace()))
-    for what, space in named:
+        return f"a conforming simplex mesh has no refinement tree; call EnsureNCMesh(True) {when}"
+    nodal = mesh.GetNodes() is not None and bind.address(mesh.GetNodalFESpace())
+    for space in spaces:
+        what = "the mesh's nodes" if bind.address(space) == nodal else "a field"
         collection = space.FEColl()
         for shape in SHAPES.values():
             if shape.dim == mesh.Dimension() and mesh.HasGeometry(shape.code):
@@ -37,18 +52,46 @@ def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
     return None
 
 
-def obstacle_in_tree(mesh: Any) -> str | None:
-    if mesh.Dimension() == 3 and mesh.Nonconforming() and is_anisotropic(mesh):
-        return "MFEM cannot coarsen an anisotropically refined 3D mesh; refine isotropically"
-    return None
+def adds_dofs(mesh: Any, spaces: list[Any], merge: Callable[[Any], object]) -> bool:
+    """Whether `merge` would enlarge a space, which makes MFEM's serial update abort.
+
+    In 3D a parent among finer neighbours brings back its own edges and faces, while those of its
+    children stay. Where that could outweigh what goes, the merge is tried on a copy.
+    """
+    shapes = [code for code in _AT_WORST if mesh.HasGeometry(code)]
+    collections = [
+        space.FEColl()
+        for space in spaces
+        if any(
+            sum(n * space.FEColl().DofForGeometry(part) for part, n in _AT_WORST[code].items()) > 0
+            for code in shapes
+        )
+    ]
+    if not collections or bind.is_a(mesh, "ParMesh"):
+        return False
+    mfem = bind.library(mesh)
+    copy = mfem.Mesh(mesh, True)
+    copy.SetCurvature(-1)  # its nodes would be updated, and might abort in the same way
+
+    def sizes() -> np.ndarray:
+        return np.array([mfem.FiniteElementSpace(copy, c).GetNDofs() for c in collections])
+
+    before = sizes()
+    merge(copy)
+    return bool((sizes() > before).any())
+
+
+def transforms_dofs(collection: Any, code: int) -> bool:
+    """Whether an element's dofs are combinations of the field's, and not just those with signs."""
+    triangular = code in (TETRAHEDRON, PRISM)
+    return collection.Name().startswith("ND") and triangular and collection.GetOrder() > 1
 
 
 def _restricts(collection: Any, shape: Shape) -> bool:
     """Whether MFEM's local restriction undoes its interpolation on one split reference element."""
     mfem, name = bind.library(collection), collection.Name()
     element = collection.FiniteElementForGeometry(shape.code)
-    # These need a transformation of their face dofs, which MFEM's coarsening does not apply.
-    if name.startswith("ND") and shape.code in (TETRAHEDRON, PRISM) and element.GetOrder() > 1:
+    if transforms_dofs(collection, shape.code):  # MFEM's coarsening leaves that out
         return False
     if name.startswith("H1Ser"):  # it has no restriction, and MFEM aborts when asked for one
         return False

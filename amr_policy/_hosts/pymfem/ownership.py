@@ -1,67 +1,70 @@
-"""Finding the Python objects that own MFEM's C++ objects.
+"""Keeping alive what a field only points to, and telling when it is too late for that.
 
-A PyMFEM GridFunction keeps no reference to its space or to a vector that it is part of, a parallel
-space none to its mesh, and `FESpace()` returns a proxy that owns nothing.
-Only the garbage collector knows the owners.
+`FESpace()`, `GetMesh()` and `FEColl()` return proxies that own nothing. Such a proxy is used only
+once something has been found that keeps its object alive.
 """
 
-import ctypes
-import gc
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem import census
+
+_CONTAINERS = "GridFunction", "Mesh", "DataCollection", "FiniteElementSpaceHierarchy"
 
 
-def find_owner(cls: type, matches: Callable[[Any], bool]) -> Any:
-    """The instance of `cls` that owns its C++ object and matches, or None."""
-    classes = [cls]
-    for known in classes:
-        classes.extend(known.__subclasses__())
-    # Recent objects are few, and most often hold the answer; the full search visits every object.
-    searches = (
-        lambda: gc.get_objects(0),
-        lambda: gc.get_objects(1),
-        lambda: gc.get_referrers(*classes),
+def hold_space(user: Any, space: Any) -> Any:
+    """A proxy for the space of this field or form that keeps it, its mesh and collection alive."""
+    if not space.thisown:
+        keeper = _keeper(user, space, "FiniteElementSpace")
+        space = keeper if bind.is_a(keeper, "FiniteElementSpace") else space
+        space.keeper = None if keeper is space else keeper
+    if not hasattr(space, "fec"):  # a serial space made in Python holds both already
+        space.mesh = _keeper(user, space.GetMesh(), "Mesh")
+        space.fec = _keeper(user, space.FEColl(), "FiniteElementCollection")
+    return space
+
+
+def held_mesh(space: Any) -> Any:
+    """The mesh of a held space, as its own class even if the space is of the serial one."""
+    mesh = bind.mesh_of(space)
+    same = bind.is_a(space.mesh, "Mesh") and bind.address(space.mesh) == bind.address(mesh)
+    return space.mesh if same and isinstance(space.mesh, type(mesh)) else mesh
+
+
+def _keeper(user: Any, proxy: Any, name: str) -> Any:
+    mfem, where = bind.library(proxy), bind.address(proxy)
+
+    def contains(thing: Any) -> bool:
+        return thing.thisown and where in map(bind.address, _contents(thing))
+
+    for everywhere in False, True:
+        cls = getattr(mfem, name)
+        keeper = census.find(cls, lambda t: t.thisown and bind.address(t) == where, everywhere)
+        if keeper is None and (not user.thisown or contains(user)):
+            keeper = user  # C++ has made it, and looks after what it points to
+        for container in _CONTAINERS:
+            if keeper is None:
+                keeper = census.find(getattr(mfem, container), contains, everywhere)
+        if keeper is None:  # the program has a pointer from elsewhere, and so vouches for it
+            keeper = census.find(cls, lambda t: t is not proxy and bind.address(t) == where)
+        if keeper is not None:
+            return keeper
+    raise ValueError(
+        f"the {name} of this {type(user).__name__} has been freed, as PyMFEM does not keep it "
+        "alive: hold a reference to the space, its mesh and its collection for as long as the "
+        "field is in use, as in `field.space = space`"
     )
-    kinds = set(classes)
-    for search in searches:
-        for thing in search():
-            if type(thing) in kinds and hasattr(thing, "this") and thing.thisown and matches(thing):
-                return thing
-    return None
 
 
-def _owner_of(proxy: Any, name: str) -> Any:
-    where = bind.address(proxy)
-    return find_owner(
-        getattr(bind.library(proxy), name), lambda other: bind.address(other) == where
-    )
-
-
-def hold_space(space: Any) -> Any:
-    """A proxy for this space that keeps it, its mesh and its collection alive."""
-    owner = space if space.thisown else _owner_of(space, "FiniteElementSpace")
-    if owner is None:
-        _check_alive(space)
-        owner = space
-    if not hasattr(owner, "fec"):  # a serial space made in Python holds both already
-        owner.mesh = _owner_of(owner.GetMesh(), "Mesh")
-        owner.fec = _owner_of(owner.FEColl(), "FiniteElementCollection")
-    return owner
-
-
-def _check_alive(space: Any) -> None:
-    """With no owner in Python, either C++ owns the space (a field read from a file) or nobody.
-
-    A live space starts with a pointer into MFEM's library, which the allocator overwrites.
-    """
-    mfem = bind.library(space)
-    mesh, collection = mfem.Mesh.MakeCartesian1D(1), mfem.L2_FECollection(0, 1)
-    live = mfem.FiniteElementSpace(mesh, collection)
-    ours, theirs = (ctypes.c_uint64.from_address(bind.address(s)).value for s in (live, space))
-    if bind.address(live) == bind.address(space) or abs(ours - theirs) > 2**24:
-        raise ValueError(
-            "the field's FiniteElementSpace has been freed, as a GridFunction does not keep it "
-            "alive: hold a reference to the space for as long as the field is in use"
-        )
+def _contents(thing: Any) -> Iterator[Any]:
+    """The spaces, meshes and collections that a live object owns in C++."""
+    if bind.is_a(thing, "GridFunction") and thing.OwnFEC() is not None:
+        yield from (thing.FESpace(), thing.OwnFEC())
+    elif bind.is_a(thing, "Mesh") and thing.GetNodes() is not None:
+        yield from _contents(thing.GetNodes())
+    elif bind.is_a(thing, "DataCollection") and thing.GetMesh() is not None:
+        yield thing.GetMesh()
+    elif bind.is_a(thing, "FiniteElementSpaceHierarchy"):
+        for space in map(thing.GetFESpaceAtLevel, range(thing.GetNumLevels())):
+            yield from (space, space.GetMesh())

@@ -1,4 +1,4 @@
-"""Marks -> MFEM's operations on the mesh, with values per element carried through them."""
+"""MFEM's three operations on a mesh, each keeping what the user has put on it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,134 +6,128 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.checks import splits_without_hanging_nodes
-from amr_policy._hosts.pymfem.tree import descendants, parents
-from amr_policy._plan.marking import top_k
+from amr_policy._hosts.pymfem import tree
+from amr_policy._hosts.pymfem.labels import Labels
+from amr_policy._hosts.pymfem.vertices import Vertices
+from amr_policy._mesh.families import Families
 from amr_policy._support.clock import Clock
 from amr_policy._support.team import Team
 
-Columns = list[np.ndarray]  # each has a value per element
-
 
 class Remesher:
-    """Collective over the team. `update` runs after each operation that changed the mesh."""
+    """Collective on a ParMesh. The caller updates spaces and fields after each operation."""
 
-    def __init__(
-        self, mesh: Any, nc_limit: int, team: Team, clock: Clock, update: Callable[[], None]
-    ) -> None:
-        self.mesh, self.team = mesh, team
+    def __init__(self, mesh: Any, nc_limit: int, team: Team, clock: Clock) -> None:
+        self._mesh, self._mfem, self._team, self._clock = mesh, bind.library(mesh), team, clock
         self.nc_limit = nc_limit if mesh.Dimension() > 1 else 0  # a point cannot hang
-        self._mfem, self._clock, self._update = bind.library(mesh), clock, update
         self._parallel = bind.is_a(mesh, "ParMesh")
+        self._vertices = Vertices(mesh, team)
 
-    def count(self) -> int:
-        return int(self.team.sum(self.mesh.GetNE()))
-
-    def affordable(self, scores: np.ndarray, k: int, budget: int | None) -> tuple[np.ndarray, int]:
-        """As many of the top k as fit the budget, with all that they force; and how many in all."""
-        mesh, added_each = self.mesh, 2 ** self.mesh.Dimension() - 1
-        spare = 0 if budget is None else budget - self.count()
-        if budget is not None:
-            k = min(k, max(spare // added_each, 0))
-        closes = mesh.Dimension() > 1 and splits_without_hanging_nodes(mesh)
-        forces = budget is not None and (self.nc_limit or self.team.max(closes))
-        while True:
-            marks = top_k(scores, k, self.team)
-            k = int(self.team.sum(len(marks)))
-            if k == 0 or not forces:
-                return marks, k
-            added = int(self.team.sum(self._trial(marks) - mesh.GetNE()))
-            if added <= spare:
-                return marks, k
-            k = min(k * spare // added, k - 1) or int(k > 1)
-
-    def _trial(self, marks: np.ndarray) -> int:
+    def trial(self, marks: np.ndarray) -> int:
         """The elements after this refinement, which is tried on a copy."""
-        mesh, mfem = self.mesh, self._mfem
+        mesh, mfem = self._mesh, self._mfem
         if mesh.Conforming():
             copy = (mfem.ParMesh if self._parallel else mfem.Mesh)(mesh, True)
+            if self._needs_tree():
+                copy.EnsureNCMesh(True)
             self._split(copy, marks)
             return copy.GetNE()
         original = mesh.pncmesh if self._parallel else mesh.ncmesh
-        tree = type(original)(original)
-        refinements = mfem.RefinementArray()
+        copy, refinements = type(original)(original), mfem.RefinementArray()
         for element in marks.tolist():
             refinements.Append(mfem.Refinement(element))
-        tree.MarkCoarseLevel()
-        tree.Refine(refinements)
-        tree.LimitNCLevel(self.nc_limit)
+        copy.MarkCoarseLevel()
+        copy.Refine(refinements)
+        if self.nc_limit:
+            copy.LimitNCLevel(self.nc_limit)
         if self._parallel:
-            return tree.GetNElements()
-        return len(descendants(mesh, tree.GetRefinementTransforms())[1])
+            return copy.GetNElements()
+        return len(tree.descendants(mesh, copy.GetRefinementTransforms())[1])
 
-    def _split(self, mesh: Any, marks: np.ndarray) -> None:
-        if mesh.Conforming() and not splits_without_hanging_nodes(mesh):
+    def refine(self, marks: np.ndarray) -> np.ndarray:
+        """Returns the parent of each element."""
+        mesh = self._mesh
+        if self._needs_tree():
             mesh.EnsureNCMesh(True)
-        mesh.GeneralRefinement(bind.int_array(self._mfem, np.sort(marks)), -1, self.nc_limit)
+        if mesh.Conforming():  # it is refined in place, and loses nothing
+            with self._clock.stage("mfem"):
+                self._split(mesh, marks)
+            return tree.parents(mesh)
+        labels = Labels(mesh)
+        with self._vertices.kept(), self._clock.stage("mfem"):
+            self._split(mesh, marks)
+        parent = tree.parents(mesh)
+        labels.after_refining(parent)
+        return parent
 
-    def refine(self, marks: np.ndarray, columns: Columns) -> Columns:
-        """Split the marked elements; children get their parent's values."""
-        if not self._parallel and len(marks) == 0:  # one of several meshes that share a budget
-            return columns
-        with self._clock.stage("mfem"):
-            self._split(self.mesh, marks)
-            self._update()
-        origin = parents(self.mesh) if columns else None
-        return [column[origin] for column in columns]
-
-    def coarsen(self, marks: np.ndarray, columns: Columns) -> Columns:
-        """Merge the families of the marked elements; parents get their children's mean."""
-        mesh, mfem = self.mesh, self._mfem
-        if self._parallel:
-            carrier = self._carrier(columns)
-        elif len(marks) == 0:
-            return columns
-        keep = mfem.Vector(mesh.GetNE())
-        bind.real_view(keep)[:] = 1.0
-        bind.real_view(keep)[marks] = 0.0
-        with self._clock.stage("mfem"):
-            minimum = 0  # of the children's values, so that one rank can speak for a family
-            changed = mesh.DerefineByError(keep, 0.5, self.nc_limit, minimum)
-            self._update()
-        if not changed:
-            return columns
-        if self._parallel:
-            return carrier()
-        starts, fine = descendants(mesh, mesh.ncmesh.GetDerefinementTransforms())
-        size = np.diff(starts)
-        merged, first = np.flatnonzero(size > 1), fine[starts[:-1]]
-        children = fine[np.repeat(size > 1, size)]
-        edges = np.cumsum(size[merged]) - size[merged]
-        moved = [column[first] for column in columns]
-        for old, new in zip(columns, moved, strict=True):
-            new[merged] = np.add.reduceat(old[children], edges) / size[merged]
-        return moved
-
-    def _carrier(self, columns: Columns) -> Callable[[], Columns]:
-        """Siblings on several ranks merge on one: a piecewise constant field takes values there."""
-        mfem = self._mfem
-        collection = mfem.L2_FECollection(0, self.mesh.Dimension())
-        space = mfem.ParFiniteElementSpace(self.mesh, collection, len(columns))
-        field = mfem.ParGridFunction(space)
-        bind.real_view(field)[:] = np.concatenate(columns)
-
-        def collect(held: Any = collection) -> Columns:
-            space.Update()
-            field.Update()
-            return list(bind.component_view(field).T.copy())
-
-        return collect
-
-    def restore_attributes(self, current: np.ndarray, wanted: np.ndarray) -> None:
-        """A merged element gets the attribute it had before it was split, not its children's."""
-        wrong = np.flatnonzero(current != wanted)
-        current[wrong] = wanted[wrong]
-        for element in wrong.tolist():
-            self.mesh.SetAttribute(element, int(wanted[element]))
-        if self.team.sum(len(wrong)):
-            self.mesh.SetAttributes()
+    def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray:
+        """Returns `tree.origins`."""
+        labels = Labels(self._mesh)
+        with self._vertices.kept(), self._clock.stage("mfem"):
+            self.merge(self._mesh, families, merged)
+        origin = tree.origins(self._mesh)
+        labels.after_merging(families, merged, origin)
+        return origin
 
     def rebalance(self) -> None:
-        with self._clock.stage("mfem"):
-            self.mesh.Rebalance()
-            self._update()
+        labels = Labels(self._mesh)
+        collect = send_along(self._mesh, labels.table())
+        with self._vertices.kept(), self._clock.stage("mfem"):
+            self._mesh.Rebalance()
+        labels.after_moving(np.rint(collect()).astype(np.int32))
+
+    def merge(self, mesh: Any, families: Families, merged: np.ndarray) -> None:
+        """MFEM's operation alone, on the mesh or a copy of it."""
+        keep = bind.vector(self._mfem, ~np.append(merged, False)[families.family_of])
+        mesh.DerefineByError(keep, 0.5, self.nc_limit, 0)
+
+    def _needs_tree(self) -> bool:
+        return self._mesh.Conforming() and not tree.splits_without_hanging_nodes(self._mesh)
+
+    def _split(self, mesh: Any, marks: np.ndarray) -> None:
+        mesh.GeneralRefinement(bind.int_array(self._mfem, np.sort(marks)), -1, self.nc_limit)
+
+
+def send_along(mesh: Any, rows: np.ndarray) -> Callable[[], np.ndarray]:
+    """Before `Rebalance`. After it, the function returns each element's row, wherever it was."""
+    constants = bind.library(mesh).L2_FECollection(0, mesh.Dimension())
+    carrier = bind.new_field(mesh, constants, rows.shape[1])
+    bind.component_view(carrier, write=True)[:] = rows
+
+    def collect() -> np.ndarray:
+        carrier.space.Update()
+        carrier.Update()
+        return bind.component_view(carrier).copy()
+
+    return collect
+
+
+def has_signs(space: Any) -> bool:
+    return space.FEColl().Name().startswith(("ND", "RT"))
+
+
+def send_signed(field: Any, team: Team) -> Callable[[], None]:
+    """Before `Rebalance`, for an ND or RT field. After its `Update`, the function puts it right.
+
+    Each rank orients edges and faces in its own way, and MFEM moves dofs without their signs. As
+    its element sees them, they are the same everywhere.
+    """
+    space = bind.space_of(field)
+
+    def places() -> tuple[np.ndarray, ...]:
+        starts, signed = bind.table_view(space.GetElementToDofTable())
+        element = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        slot = np.arange(len(signed)) - starts[element]
+        return element, slot, np.where(signed < 0, -1 - signed, signed), 1 - 2 * (signed < 0)
+
+    element, slot, dof, sign = places()
+    shape = int(team.max(slot.max(initial=0))) + 1, space.GetVDim()
+    rows = np.zeros((space.GetNE(), *shape))
+    rows[element, slot] = bind.component_view(field)[dof] * sign[:, None]
+    collect = send_along(space.GetParMesh(), rows.reshape(-1, shape[0] * shape[1]))
+
+    def receive() -> None:
+        arrived, (element, slot, dof, sign) = collect().reshape(-1, *shape), places()
+        bind.component_view(field, write=True)[dof] = arrived[element, slot] * sign[:, None]
+
+    return receive

@@ -1,29 +1,27 @@
-"""Everything of the user's that must follow the mesh: spaces, then fields, then forms."""
+"""What the user has asked to follow the mesh, checked and kept alive."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import checks
-from amr_policy._hosts.pymfem.blocks import Layout, contains
-from amr_policy._hosts.pymfem.ownership import find_owner, hold_space
+from amr_policy._hosts.pymfem.ownership import held_mesh, hold_space
 
 _SQUARE_FORMS = ("BilinearForm", "LinearForm", "NonlinearForm")
 
 
 class Tracked:
+    """The dictionaries are by C++ address, in the order in which their objects came."""
+
     def __init__(self, field: Any) -> None:
-        space = hold_space(bind.space_of(field))
-        self.mesh = bind.mesh_of(space)
+        space = hold_space(field, bind.space_of(field))
+        self.mesh = held_mesh(space)
         checks.check_mesh(self.mesh)
-        self.spaces: dict[int, Any] = {}  # these four by C++ address
+        self.spaces: dict[int, Any] = {}
         self.fields: dict[int, Any] = {}
-        self._forms: dict[int, Any] = {}
-        self._storage: dict[int, Any] = {}
-        self._layouts: list[Layout] = []
+        self.forms: dict[int, Any] = {}
+        self.storage: dict[int, Any] = {}
         self._sequences: dict[int, tuple[int, int]] = {}
-        self.add([space, field])
+        self.add([field])
 
     def add(self, things: list[Any]) -> None:
         """Track all of these or, if one is unfit, none."""
@@ -50,16 +48,31 @@ class Tracked:
                 )
             for space in used:
                 if bind.address(space) not in spaces:
-                    spaces[bind.address(space)] = space = hold_space(space)
+                    spaces[bind.address(space)] = space = hold_space(thing, space)
                     checks.check_space(space, self.mesh)
+                    if space.thisown:  # of any other, PyMFEM may give only the serial class
+                        checks.check_parallel(space, self.mesh)
         for field in fields.values():
+            checks.check_parallel(field, self.mesh)
             checks.check_current(field, "the field" if not self.fields else "a tracked field")
         for key in spaces.keys() - self.spaces.keys():
             self._sequences[key] = self.mesh.GetSequence(), spaces[key].GetSequence()
         self.spaces = spaces
         self.fields.update(fields)
-        self._forms.update(forms)
-        self._storage.update(storage)
+        self.forms.update(forms)
+        self.storage.update(storage)
+
+    def summary(self, things: list[Any]) -> list[str]:
+        """Of things that `add` may yet refuse. It reads only spaces that are known to be alive."""
+        names = []
+        for thing in things:
+            name, space = type(thing).__name__, None
+            if bind.is_a(thing, "FiniteElementSpace") and thing.thisown:
+                space = thing
+            elif hasattr(thing, "FESpace"):
+                space = hold_space(thing, bind.space_of(thing))
+            names.append(name + (f" in {space.FEColl().Name()}^{space.GetVDim()}" if space else ""))
+        return names
 
     def check_current(self, everything: bool) -> None:
         """Raise if the first field, or with `everything` any object, missed an update."""
@@ -79,64 +92,14 @@ class Tracked:
                 raise ValueError("a field was given another space: make a new controller for it")
             checks.check_current(field, "a tracked field" if number else "the field")
 
-    def prepare(self) -> None:
-        """All that can fail before a remesh. Call it before `following`."""
-        self.check_current(everything=True)
-        if self.mesh.GetNE() == 0 and self._storage:
-            if len(self._layouts) < len(self._storage):
-                raise ValueError(
-                    "this rank has never had an element, so the layout of its BlockVector is "
-                    "unknown: call Rebalance() on the ParMesh before making the fields"
-                )
-            return
-        borrowed = [f for f in self.fields.values() if f.Size() and not f.OwnsData()]
-        for field in borrowed:
-            if not any(contains(storage, field) for storage in self._storage.values()):
-                storage = _find_storage(field)
-                if bind.is_a(storage, "GridFunction"):  # the field is a view of one component
-                    self.add([storage])
-                self._storage[bind.address(storage)] = storage
-        self._layouts = []
-        for storage in self._storage.values():
-            inside = [f for f in self.fields.values() if contains(storage, f)]
-            self._layouts.append(Layout(storage, inside))
+    def all_spaces(self) -> dict[int, Any]:
+        """With that of the mesh's nodes, which MFEM updates by itself."""
+        if self.mesh.GetNodes() is None:
+            return self.spaces
+        nodal = self.mesh.GetNodes().FESpace()
+        return self.spaces | {bind.address(nodal): self.spaces.get(bind.address(nodal), nodal)}
 
-    def update(self) -> None:
-        """After each single operation on the mesh."""
+    def update_spaces(self) -> None:
         for key, space in self.spaces.items():
             space.Update()
             self._sequences[key] = self.mesh.GetSequence(), space.GetSequence()
-        # Views go first: updating the field that owns their values frees these.
-        for field in sorted(self.fields.values(), key=lambda field: field.OwnsData()):
-            field.Update()
-
-    @contextmanager
-    def following(self) -> Iterator[None]:
-        """Around the operations of one `adapt`; blocks and forms need updating only once."""
-        start = self.mesh.GetSequence()
-        try:
-            yield
-        finally:
-            operations = self.mesh.GetSequence() - start
-            if operations:
-                for layout in self._layouts:
-                    layout.restore()
-                for form in self._forms.values():
-                    form.Update()
-            if operations > 1:
-                # The last transfer alone would read past the end of an untracked field.
-                for space in self.spaces.values():
-                    space.UpdatesFinished()
-
-
-def _find_storage(field: Any) -> Any:
-    mfem = bind.library(field)
-    storage = find_owner(mfem.BlockVector, lambda v: contains(v, field))
-    if storage is None:
-        storage = find_owner(mfem.Vector, lambda v: v.OwnsData() and contains(v, field))
-    if storage is None:
-        raise ValueError(
-            "a field does not own its values, and no MFEM vector does, so they cannot be resized: "
-            "make it with GridFunction(space), or keep it in a BlockVector and track() that"
-        )
-    return storage

@@ -1,19 +1,25 @@
-"""MFEM's refinement tree as arrays: the depth of elements, and the families that could merge."""
+"""MFEM's refinement tree as arrays: parents, families, and the depth of elements."""
 
 from typing import Any
 
 import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.checks import splits_without_hanging_nodes
-from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._hosts.pymfem.reading import read_coordinates
+from amr_policy._mesh.families import Families
+from amr_policy._mesh.frames import element_frames
 from amr_policy._support.team import Team
 
 
-def descendants(mesh: Any, transforms: Any) -> tuple[np.ndarray, np.ndarray]:
+def splits_without_hanging_nodes(mesh: Any) -> bool:
+    """A conforming mesh of simplices stays conforming; all others become nonconforming."""
+    return mesh.Conforming() and (mesh.Dimension() == 1 or mesh.MeshGenerator() == 1)
+
+
+def descendants(mesh: Any, transforms: Any, ghosts: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """For each coarse element of the last operation, its fine ones: (starts, fine)."""
     table = bind.library(mesh).Table()
-    transforms.MakeCoarseToFineTable(table)
+    transforms.MakeCoarseToFineTable(table, ghosts)
     starts, fine = bind.table_view(table)
     return starts.copy(), fine.copy()
 
@@ -27,6 +33,18 @@ def parents(mesh: Any) -> np.ndarray:
     return result
 
 
+def origins(mesh: Any) -> np.ndarray:
+    """What each element was before the coarsening just made, or its first child on this rank."""
+    if mesh.GetNE() == 0:
+        return np.empty(0, np.int64)
+    starts, fine = descendants(mesh, mesh.ncmesh.GetDerefinementTransforms(), ghosts=True)
+    return fine[starts[: mesh.GetNE()]].astype(np.int64)
+
+
+def volumes(mesh: Any) -> np.ndarray:
+    return element_frames(read_coordinates(mesh), mesh.Dimension(), mesh.GetNE(), 1).volume
+
+
 def _sibling_table(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     if mesh.Conforming():
         return np.zeros(1, np.int32), np.empty(0, np.int32)
@@ -34,110 +52,93 @@ def _sibling_table(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     return starts.copy(), members.copy()
 
 
-class Families:
-    """Sets of siblings that are all leaves. On a ParMesh a family can span several ranks."""
-
-    def __init__(self, mesh: Any, team: Team, nc_limit: int) -> None:
-        self._team = team
-        self._starts, self._members = _sibling_table(mesh)
-        self._count = mesh.GetNE()
-        self.size = np.diff(self._starts)
-        self.first = self._members[self._starts[:-1]]
-        # The rank with the first child speaks for the family.
-        self.ours = self.first < self._count
-        if nc_limit and mesh.Nonconforming():
-            allowed = bind.library(mesh).intArray()
-            tree = getattr(mesh, "pncmesh", None) or mesh.ncmesh
-            tree.CheckDerefinementNCLevel(tree.GetDerefinementTable(), allowed, nc_limit)
-            self.ours &= bind.int_view(allowed) != 0
-
-        # Both ranks list the families that they share in the order of the tree.
-        self._sent: dict[int, np.ndarray] = {}
-        self._received: dict[int, np.ndarray] = {}
-        ghosts = np.flatnonzero(self._members >= self._count)
-        if len(ghosts):
-            family = np.repeat(np.arange(len(self.size)), self.size)
-            owner = np.array([mesh.pncmesh.ElementRank(k) for k in self._members[ghosts].tolist()])
-            for rank in np.unique(owner).tolist():
-                self._received[rank] = ghosts[owner == rank]
-                shared = np.isin(family, family[self._received[rank]])
-                self._sent[rank] = np.flatnonzero(shared & (self._members < self._count))
-
-    def sums(self, columns: list[np.ndarray]) -> np.ndarray:
-        """(columns, families): each column of element values, summed over the members."""
-        if len(self.size) == 0:
-            return np.empty((len(columns), 0))
-        values = np.array([column.take(self._members, mode="clip") for column in columns], float)
-        if self._sent:
-            outgoing = {rank: values[:, places].T for rank, places in self._sent.items()}
-            for rank, rows in self._team.swap(outgoing).items():
-                values[:, self._received[rank]] = rows.T
-        return np.add.reduceat(values, self._starts[:-1], axis=1)
+def read_families(mesh: Any, team: Team, nc_limit: int) -> Families:
+    """Collective on a ParMesh."""
+    starts, members = _sibling_table(mesh)
+    ghosts = members[members >= mesh.GetNE()].tolist()
+    owners = np.array([mesh.pncmesh.ElementRank(ghost) for ghost in ghosts], np.int64)
+    families = Families(starts, members, mesh.GetNE(), owners, team)
+    if nc_limit and mesh.Nonconforming():
+        allowed = bind.library(mesh).intArray()
+        tree = getattr(mesh, "pncmesh", None) or mesh.ncmesh
+        tree.CheckDerefinementNCLevel(tree.GetDerefinementTable(), allowed, nc_limit)
+        families.allowed &= bind.int_view(allowed) != 0
+    return families
 
 
 class Depths:
     """How often each element has been refined.
 
     On a nonconforming mesh this is MFEM's depth, which costs a call per element, so it is asked
-    for only when needed and then kept. A conforming simplex mesh has no tree: there depth is
-    log2(root volume / volume) / dim, with the mesh first seen as the roots.
+    for only when needed and then kept. A conforming simplex mesh has no tree: there each
+    refinement adds log2(parent's volume / volume) / dim, from the mesh that was first asked about.
+    Both volumes are of the same moment, so the mesh may move in between.
     """
 
     def __init__(self, mesh: Any) -> None:
         self._mesh = mesh
-        self._sequence = -1
-        self.known = np.empty(0)  # nonconforming: the depth, or NaN
-        self._root_volume = np.empty(0)
+        self._sequence = -1  # of the mesh that `_known` is for; -1 until someone asks
+        self._known = np.empty(0)  # NaN where MFEM has to be asked
 
     def follow(self) -> None:
-        """Catch up with the mesh. What is known survives one refinement between two calls."""
+        """Catch up with the user's changes. What is known survives one refinement."""
         mesh = self._mesh
         steps = mesh.GetSequence() - self._sequence
-        if steps == 0 and len(self.known) == mesh.GetNE():
+        if self._sequence < 0 or steps == 0 and len(self._known) == mesh.GetNE():
             return
-        known, roots = np.full(mesh.GetNE(), np.nan), np.empty(0)
-        if steps == 1 and mesh.GetLastOperation() == mesh.REFINE:
-            if mesh.Conforming() and len(self._root_volume):
-                roots = self._root_volume[parents(mesh)]
-            elif np.count_nonzero(self.known >= 0) > len(known) / 8:  # else asking again is cheaper
-                parent = parents(mesh)
-                known = np.where(np.bincount(parent)[parent] == 1, self.known[parent], known)
-        self.known, self._root_volume, self._sequence = known, roots, mesh.GetSequence()
+        worth_keeping = np.count_nonzero(self._known >= 0) > mesh.GetNE() / 8 or mesh.Conforming()
+        if steps == 1 and mesh.GetLastOperation() == mesh.REFINE and worth_keeping:
+            self.refined(parents(mesh), np.empty(0, np.int64))
+        else:
+            self._forget()
 
-    def keep(self, known: np.ndarray) -> None:
-        """After an operation through which the caller has carried `known`."""
-        if self._mesh.Conforming():
-            self.follow()
-        self.known, self._sequence = known, self._mesh.GetSequence()
-
-    def of(self, elements: np.ndarray, snapshot: MeshSnapshot) -> np.ndarray:
-        self.follow()
+    def refined(self, parent: np.ndarray, marks: np.ndarray) -> None:
         mesh = self._mesh
-        if mesh.Conforming() and not splits_without_hanging_nodes(mesh):
-            return np.zeros(len(elements))  # its tree starts with the first refinement
+        if self._sequence < 0:
+            return
         if mesh.Conforming():
-            if len(self._root_volume) == 0:
-                self._root_volume = snapshot.volume.copy()
-            halvings = np.log2(self._root_volume[elements] / snapshot.volume[elements])
-            return np.round(halvings) / snapshot.dim
-        missing = elements[np.isnan(self.known[elements])]
-        if len(missing) > snapshot.count / 50:  # worth finding siblings, which share one answer
+            volume = volumes(mesh)
+            halvings = np.log2(np.bincount(parent, volume)[parent] / volume)
+            levels = np.round(halvings) / mesh.Dimension()
+        else:  # only a marked element is sure to have been split evenly, and once
+            children = np.bincount(parent, minlength=len(self._known))
+            levels = np.where(children == 1, 0.0, np.nan)
+            levels[marks[children[marks] == 2 ** mesh.Dimension()]] = 1
+            levels = levels[parent]
+        self._known, self._sequence = self._known[parent] + levels, mesh.GetSequence()
+
+    def coarsened(self, origin: np.ndarray, merged: np.ndarray) -> None:
+        if self._sequence >= 0:
+            self._known, self._sequence = self._known[origin] - merged, self._mesh.GetSequence()
+
+    def _forget(self) -> None:
+        mesh = self._mesh
+        self._known = np.full(mesh.GetNE(), 0.0 if mesh.Conforming() else np.nan)
+        self._sequence = mesh.GetSequence()
+
+    def of(self, elements: np.ndarray) -> np.ndarray:
+        mesh, count = self._mesh, self._mesh.GetNE()
+        if self._sequence < 0:
+            self._forget()
+        self.follow()
+        missing = elements[np.isnan(self._known[elements])]
+        if len(missing) > count / 50:  # worth finding siblings, which share one answer
             starts, members = _sibling_table(mesh)
             first = np.repeat(members[starts[:-1]], np.diff(starts))
-            local = (members < snapshot.count) & (first < snapshot.count)
-            speaker = np.arange(snapshot.count)
+            local = (members < count) & (first < count)
+            speaker = np.arange(count)
             speaker[members[local]] = first[local]
-            asked = np.zeros(snapshot.count, np.bool_)
+            asked = np.zeros(count, np.bool_)
             asked[speaker[missing]] = True
             self._ask(np.flatnonzero(asked))
-            self.known[missing] = self.known[speaker[missing]]
-        else:
+            self._known[missing] = self._known[speaker[missing]]
+        elif len(missing):
             self._ask(missing)
-        return self.known[elements]
+        return self._known[elements]
 
     def _ask(self, elements: np.ndarray) -> None:
         depth_of = self._mesh.ncmesh.GetElementDepth
-        self.known[elements] = np.fromiter(map(depth_of, elements.tolist()), float, len(elements))
+        self._known[elements] = np.fromiter(map(depth_of, elements.tolist()), float, len(elements))
 
 
 def is_anisotropic(mesh: Any) -> bool:

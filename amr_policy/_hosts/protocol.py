@@ -1,0 +1,85 @@
+"""What the core asks of whoever owns the mesh."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import numpy as np
+
+from amr_policy._mesh.families import Families
+from amr_policy._mesh.function import Function
+from amr_policy._mesh.snapshot import Connectivity
+from amr_policy._support.team import Team
+
+Warn = Callable[[str], None]
+
+
+class Host(Protocol):
+    """A mesh, the field to observe, and all that must follow the mesh.
+
+    Elements are numbered per rank. Arrays may view the host's memory, and are valid until the mesh
+    changes. A method is collective over `team` only if it says so, and then raises on all ranks.
+    """
+
+    team: Team
+    partitioned: bool  # whether the ranks hold parts of one mesh, or a mesh each
+    dim: int
+    sdim: int
+
+    def count(self) -> int:
+        """Elements on this rank."""
+
+    def version(self) -> int:
+        """A number that changes whenever the elements do."""
+
+    def refresh(self) -> None:
+        """Check that the observed field can be read, and bring it up to date. Collective."""
+
+    def field(self) -> Function:
+        """The observed field, with the components that count."""
+
+    def coordinates(self) -> Function: ...
+
+    def connectivity(self) -> Connectivity:
+        """Collective."""
+
+    def depths(self, elements: np.ndarray) -> np.ndarray:
+        """How often these elements have been refined, as floats."""
+
+    def velocity(self, given: Any) -> Any:
+        """The host's own kinds of velocity as an array; anything else as it is."""
+
+    def changing(self, tracked: bool, several: bool, warn: Warn) -> AbstractContextManager[None]:
+        """Around all operations of one call. It raises or warns on entry, before any change.
+
+        With `tracked`, the user's objects follow the mesh; `several` says that they may have to
+        follow more than one operation. Collective.
+        """
+
+    def obstacle_to_coarsening(self) -> str | None:
+        """Why this rank must not coarsen, with the remedy."""
+
+    def families(self) -> Families:
+        """Collective."""
+
+    def forces_refinements(self) -> bool:
+        """Whether splitting an element may split others, so that marks need a `trial`."""
+
+    def trial(self, marks: np.ndarray) -> int:
+        """The `count` after these splits, which are tried on a copy. Collective."""
+
+    def refine(self, marks: np.ndarray) -> np.ndarray:
+        """Split them; return each element's parent, with siblings in a row. Collective."""
+
+    def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray | None:
+        """Merge the families where `merged` is true, or return None if that is not safe.
+
+        Returns for each element the one that it was on this rank, or one of its former children.
+        Collective.
+        """
+
+    def densities(self, write: bool) -> list[Function]:
+        """The tracked fields whose integral a merge must keep."""
+
+    def rebalance(self) -> None:
+        """Collective."""

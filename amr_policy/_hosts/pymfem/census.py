@@ -1,0 +1,110 @@
+"""The PyMFEM objects that the running program can reach.
+
+PyMFEM keeps no references: a field has none to its space or to the vector that it lies in, and a
+space does not know its fields. So we follow the program's own references, outwards from the
+calling frames. The garbage collector's lists are not used, since `gc.freeze()` empties them.
+"""
+
+import gc
+import sys
+import sysconfig
+import weakref
+from collections.abc import Callable, Iterator
+from types import FrameType, FunctionType, ModuleType
+from typing import Any
+
+_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+
+_found: dict[type, weakref.WeakValueDictionary[int, Any]] = {}
+_unexplained: dict[type, int] = {}
+
+
+def instances(cls: type) -> list[Any]:
+    """The program's instances of `cls`, in an order that all ranks of one program share.
+
+    Every instance holds a reference to its class. While the references that the known instances
+    do not explain stay as many, no instance is new, and the search is left out or cut short.
+    """
+    found = _found.setdefault(cls, weakref.WeakValueDictionary())
+
+    def unexplained() -> int:
+        return sum(map(sys.getrefcount, _family(cls))) - len(found)
+
+    if unexplained() != _unexplained.get(cls):
+        for level in _walk(everywhere=False):
+            found.update({id(thing): thing for thing in level if issubclass(type(thing), cls)})
+            if unexplained() == _unexplained.get(cls):
+                break
+        level = []
+        _unexplained[cls] = unexplained()
+    return list(found.values())
+
+
+def find(cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
+    """The first instance that matches, or None. `everywhere` also searches installed packages."""
+    things: Any = instances(cls)
+    if everywhere:
+        things = (t for level in _walk(True) for t in level if issubclass(type(t), cls))
+    return next((thing for thing in things if hasattr(thing, "this") and matches(thing)), None)
+
+
+def _family(cls: type) -> list[type]:
+    classes = [cls]
+    for known in classes:
+        classes.extend(known.__subclasses__())
+    return classes
+
+
+def _walk(everywhere: bool) -> Iterator[list[Any]]:
+    """Breadth first: from this thread's frames, then from other threads and from modules."""
+    seen: set[int] = set()
+    own = sys._getframe()
+    for roots in [own], [*sys._current_frames().values(), *sys.modules.values()]:
+        level = [thing for root in roots for thing in _variables(root)]
+        while level := _unseen(level, seen, everywhere):
+            yield level
+            level = _referents(level, everywhere)
+
+
+def _variables(root: Any) -> Iterator[Any]:
+    if type(root) is not FrameType:
+        yield root
+        return
+    frame: FrameType | None = root
+    while frame is not None:
+        if not str(frame.f_globals.get("__name__")).startswith("amr_policy._hosts"):
+            yield from list(frame.f_locals.values())
+            yield frame.f_globals
+        frame = frame.f_back
+
+
+def _unseen(things: list[Any], seen: set[int], everywhere: bool) -> list[Any]:
+    fresh = {id(thing): thing for thing in filter(gc.is_tracked, things) if id(thing) not in seen}
+    seen.update(fresh)
+    return [thing for thing in fresh.values() if everywhere or not _is_library(thing)]
+
+
+def _is_library(thing: Any) -> bool:
+    """Whether this is a module or a class that is installed, and so none of the program's."""
+    if issubclass(type(thing), type):
+        name = type.__getattribute__(thing, "__dict__").get("__module__")
+        thing = sys.modules.get(name, sys) if isinstance(name, str) else sys
+    if not issubclass(type(thing), ModuleType):
+        return False
+    names = object.__getattribute__(thing, "__dict__")  # a lazy module must not load
+    path = str(names.get("__file__") or _LIBRARIES[0])
+    name = str(names.get("__name__"))
+    return name != "__main__" and (path.startswith(_LIBRARIES) or name.startswith(_OURS))
+
+
+_OURS = "amr_policy", "mfem"
+
+
+def _referents(things: list[Any], everywhere: bool) -> list[Any]:
+    if everywhere:
+        return gc.get_referents(*things)
+    # A function also refers to the whole module that defines it.
+    functions = [thing for thing in things if type(thing) is FunctionType]
+    others = [thing for thing in things if type(thing) is not FunctionType]
+    held = [part for f in functions for part in (f.__closure__, f.__defaults__, f.__dict__)]
+    return gc.get_referents(*others) + held

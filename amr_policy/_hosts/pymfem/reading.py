@@ -1,0 +1,174 @@
+"""MFEM objects -> plain arrays, in bulk and without changing them."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._mesh.function import Block, Function
+from amr_policy._mesh.reference import SHAPES, Basis, fit_basis, vertex_basis
+from amr_policy._mesh.snapshot import Connectivity, Snapshot, mesh_snapshot
+from amr_policy._support.kernels import kernel
+from amr_policy._support.team import ALONE, Halo, Team
+
+_BASES: dict[tuple[str, int], Basis] = {}  # by collection name and geometry
+
+
+def take_snapshot(field: Any) -> Snapshot:
+    """Of a serial field that is known to be supported and up to date; with its coordinates."""
+    mesh = field.FESpace().GetMesh()
+    coordinates = read_coordinates(mesh)
+    snapshot = mesh_snapshot(coordinates, read_connectivity(mesh, ALONE), mesh.Dimension())
+    return Snapshot(replace(snapshot, coordinates=coordinates), read_field(field))
+
+
+def elements_by_shape(mesh: Any) -> dict[int, np.ndarray]:
+    count, dim = mesh.GetNE(), mesh.Dimension()
+    shapes = [s for s in SHAPES.values() if s.dim == dim and count and mesh.HasGeometry(s.code)]
+    if len(shapes) < 2:
+        return {shape.code: np.arange(count) for shape in shapes}
+    faces = np.diff(element_faces(mesh)[0])  # within a dimension, their number tells the shape
+    members = {shape.code: np.flatnonzero(faces == len(shape.faces)) for shape in shapes}
+    return {code: elements for code, elements in members.items() if len(elements)}
+
+
+def read_field(field: Any, write: bool = False) -> Function:
+    """A GridFunction in an H1 or L2 space."""
+    space = field.FESpace()
+    collection, count = space.FEColl(), space.GetNE()
+    starts, dofs = bind.table_view(space.GetElementToDofTable())
+    blocks = []
+    for code, elements in elements_by_shape(space.GetMesh()).items():
+        basis = _basis(collection, code)
+        width = basis.modes.shape[1]
+        if len(elements) == count:
+            table = dofs.reshape(count, width)
+        else:
+            table = dofs[starts[elements, None] + np.arange(width, dtype=np.int32)]
+        blocks.append(Block(basis, elements, table))
+    return Function(
+        bind.component_view(field, write),
+        tuple(blocks),
+        collection.GetOrder(),
+        continuous=collection.GetContType() == collection.CONTINUOUS,
+        density=collection.Name().startswith("L2Int"),
+    )
+
+
+def _basis(collection: Any, code: int) -> Basis:
+    key = collection.Name(), code
+    if key not in _BASES:
+        mfem, element = bind.library(collection), collection.FiniteElementForGeometry(code)
+        point, values = mfem.IntegrationPoint(), mfem.Vector(element.GetDof())
+
+        def shape_functions(coordinates: np.ndarray) -> np.ndarray:
+            point.Set3(*np.pad(coordinates, (0, 3 - len(coordinates))).tolist())
+            element.CalcShape(point, values)
+            return values.GetDataArray().copy()
+
+        _BASES[key] = fit_basis(
+            SHAPES[code],
+            element.GetOrder(),
+            lambda points: np.array([shape_functions(row) for row in points]),
+        )
+    return _BASES[key]
+
+
+def read_vertices(mesh: Any) -> np.ndarray:
+    """(sdim, vertices), a copy."""
+    vector = bind.library(mesh).Vector()
+    mesh.GetVertices(vector)
+    return bind.real_view(vector).reshape(mesh.SpaceDimension(), mesh.GetNV()).copy()
+
+
+def element_data(mesh: Any, code: int) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices (m, corners) and attributes (m,) of the elements of one shape."""
+    mfem = bind.library(mesh)
+    vertices, attributes = mfem.intArray(), mfem.intArray()
+    mesh.GetElementData(code, vertices, attributes)
+    corners = len(SHAPES[code].vertices)
+    return bind.int_view(vertices).reshape(-1, corners).copy(), bind.int_view(attributes).copy()
+
+
+def read_coordinates(mesh: Any) -> Function:
+    if mesh.GetNodes() is not None:
+        return read_field(mesh.GetNodes())
+    blocks = (
+        Block(vertex_basis(code), elements, element_data(mesh, code)[0])
+        for code, elements in elements_by_shape(mesh).items()
+    )
+    return Function(read_vertices(mesh).T.copy(), tuple(blocks))
+
+
+def read_attributes(mesh: Any) -> np.ndarray:
+    return np.asarray(mesh.GetAttributeArray(), np.int32) if mesh.GetNE() else np.empty(0, np.int32)
+
+
+def element_faces(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Element e has faces[starts[e]:starts[e + 1]]. In 1D a face is a vertex."""
+    if mesh.Dimension() == 1 or mesh.GetNE() == 0:
+        return np.arange(0, 2 * mesh.GetNE() + 1, 2, dtype=np.int32), element_data(mesh, 1)[
+            0
+        ].ravel()
+    table = mesh.ElementToEdgeTable() if mesh.Dimension() == 2 else mesh.ElementToFaceTable()
+    return bind.table_view(table)
+
+
+def read_connectivity(mesh: Any, team: Team) -> Connectivity:
+    """Collective on a ParMesh."""
+    halo, nodes = _read_halo(mesh, team), mesh.GetNodes()
+    pairs = _face_elements(mesh, halo)
+    may_be_periodic = nodes is not None and nodes.FESpace().IsDGSpace()
+    points = partial(_face_points, mesh, pairs) if may_be_periodic else None
+    return Connectivity(halo, read_attributes(mesh), pairs, *element_faces(mesh), points)
+
+
+def _read_halo(mesh: Any, team: Team) -> Halo:
+    count = mesh.GetNE()
+    if team.size == 1 or not bind.is_a(mesh, "ParMesh"):
+        return Halo(team, {}, {}, count)
+    mesh.ExchangeFaceNbrData()
+    ranks = [mesh.GetFaceNbrRank(k) for k in range(mesh.GetNFaceNeighbors())]
+    starts, elements = bind.table_view(mesh.send_face_nbr_elements)
+    offsets = count + bind.int_view(mesh.face_nbr_elements_offset) if ranks else [count]
+    sent = {rank: elements[starts[k] : starts[k + 1]].copy() for k, rank in enumerate(ranks)}
+    received = {rank: slice(offsets[k], offsets[k + 1]) for k, rank in enumerate(ranks)}
+    return Halo(team, sent, received, int(offsets[-1]))
+
+
+def _face_elements(mesh: Any, halo: Halo) -> np.ndarray:
+    table = mesh.GetFaceToElementTable()
+    starts, elements = bind.table_view(table)
+    pairs = np.empty((len(starts) - 1, 2), np.int32)
+    _pair_up(starts, elements, pairs)
+    for shared in range(mesh.GetNSharedFaces() if halo.sent else 0):
+        face = mesh.GetSharedFace(shared)
+        if 0 <= face < len(pairs) and pairs[face, 0] >= 0 > pairs[face, 1]:
+            ghost = -1 - mesh.GetFaceElements(face)[1]
+            if ghost > 0 or mesh.GetFaceInfos(face)[1] >= 0:
+                pairs[face, 1] = mesh.GetNE() + ghost
+    return pairs
+
+
+def _face_points(mesh: Any, pairs: np.ndarray, face: int) -> tuple[np.ndarray, np.ndarray]:
+    if pairs[face, 1] >= mesh.GetNE():
+        transform = mesh.GetSharedFaceTransformationsByLocalIndex(face)
+    else:
+        transform = mesh.GetFaceElementTransformations(face)
+    point, seen = bind.library(mesh).IntegrationPoint(), []
+    for x, y in ((0.0, 0.0), (1.0, 0.0), (0.0, 1.0))[: mesh.Dimension()]:
+        point.Set3(x, y, 0.0)
+        transform.SetAllIntPoints(point)
+        seen.append(np.array(transform.Elem1.Transform(transform.GetElement1IntPoint())))
+        seen.append(np.array(transform.Elem2.Transform(transform.GetElement2IntPoint())))
+    return np.array(seen[::2]), np.array(seen[1::2])
+
+
+@kernel
+def _pair_up(starts: np.ndarray, elements: np.ndarray, pairs: np.ndarray) -> None:
+    for face in range(len(pairs)):
+        at = starts[face]
+        pairs[face, 0] = elements[at] if starts[face + 1] > at else -1
+        pairs[face, 1] = elements[at + 1] if starts[face + 1] - at == 2 else -1

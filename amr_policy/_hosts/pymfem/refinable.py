@@ -1,0 +1,95 @@
+"""Whether MFEM can refine a mesh locally. Where it cannot, it crashes or aborts halfway."""
+
+from typing import Any
+
+import numpy as np
+
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem import census, members
+from amr_policy._hosts.pymfem.reading import element_data, elements_by_shape
+from amr_policy._hosts.pymfem.tree import splits_without_hanging_nodes
+from amr_policy._mesh.reference import SHAPES, TETRAHEDRON
+
+_MOST_AT_A_VERTEX = 126  # the tree counts the elements there, and one more, in a signed byte
+
+
+def check_refinable(mesh: Any, anisotropic_3d: bool) -> None:
+    parallel = bind.is_a(mesh, "ParMesh")
+    if anisotropic_3d and parallel and mesh.GetNRanks() > 1:
+        raise ValueError(
+            "MFEM cannot refine a 3D ParMesh that has been refined anisotropically: "
+            "refine it isotropically"
+        )
+    if not mesh.Conforming():
+        return
+    if not splits_without_hanging_nodes(mesh):
+        if parallel:
+            raise ValueError(
+                "a conforming ParMesh with quadrilaterals, hexahedra or wedges cannot be refined "
+                "locally: call EnsureNCMesh(True) on the serial mesh before partitioning it"
+            )
+        _check_fits_a_tree(mesh)
+    elif mesh.HasGeometry(TETRAHEDRON) and mesh.GetNE() and not members.first_is_marked(mesh):
+        which = "the serial mesh before partitioning it" if parallel else "it before making spaces"
+        raise ValueError(
+            "the tetrahedra of this mesh are not marked for conforming refinement, as after "
+            f"UniformRefinement: call Finalize(True) or EnsureNCMesh(True) on {which}"
+        )
+
+
+def _check_fits_a_tree(mesh: Any) -> None:
+    uses, quadrilaterals = np.zeros(mesh.GetNV(), np.int64), [np.empty((0, 4), np.int32)]
+    for code, elements in elements_by_shape(mesh).items():
+        vertices = element_data(mesh, code)[0]
+        collapsed = (np.diff(np.sort(vertices, axis=1), axis=1) == 0).any(axis=1)
+        if collapsed.any():
+            raise ValueError(
+                f"element {elements[collapsed.argmax()]} has the same vertex twice, which MFEM's "
+                "refinement tree cannot take: make it a triangle, wedge or tetrahedron, and give "
+                "a periodic mesh three elements or more per period"
+            )
+        uses += np.bincount(vertices.ravel(), minlength=len(uses))
+        faces = [list(map(int, face)) for face in SHAPES[code].faces if len(face) == 4]
+        quadrilaterals += [vertices[:, face] for face in faces]
+    if (np.trim_zeros(uses, "b") == 0).any():
+        raise ValueError(
+            f"vertex {np.argmin(uses)} belongs to no element, which MFEM's refinement tree cannot "
+            "take: call mesh.RemoveUnusedVertices() before making the space"
+        )
+    if uses.max() > _MOST_AT_A_VERTEX:
+        raise ValueError(
+            f"{uses.max()} elements meet at vertex {uses.argmax()}, and MFEM's refinement tree "
+            f"takes {_MOST_AT_A_VERTEX}: mesh that point with fewer, or with simplices alone"
+        )
+    # The tree knows a face by its three lowest vertices, and a child face by its corner's edges.
+    corners = np.concatenate(quadrilaterals)
+    edges = np.sort([np.roll(corners, 1, axis=1), np.roll(corners, -1, axis=1)], axis=0)
+    rows = np.stack([corners, *edges, np.roll(corners, 2, axis=1)]).reshape(4, -1)
+    rows = rows[:, np.lexsort(rows[::-1])]
+    change = np.diff(rows, axis=1) != 0
+    if (clash := ~change[:3].any(axis=0) & change[3]).any():
+        raise ValueError(
+            f"two faces share two edges at vertex {rows[0, clash.argmax()]}, which MFEM's "
+            "refinement tree cannot take: join the two elements there, or mesh the place anew"
+        )
+
+
+def submesh_caution(mesh: Any) -> str | None:
+    """A SubMesh keeps maps to its parent's elements, which a change to either makes wrong."""
+    mfem = bind.library(mesh)
+    if bind.is_a(mesh, "ParMesh"):
+        cls, is_part = mfem.ParSubMesh, mfem.ParSubMesh.IsParSubMesh(mesh)
+    else:
+        cls, is_part = mfem.SubMesh, mfem.SubMesh.IsSubMesh(mesh)
+    if is_part:
+        return (
+            "this mesh is a SubMesh, and once it has changed Transfer to or from its parent is "
+            "wrong: adapt the parent, then cut the SubMesh anew"
+        )
+    where = bind.address(mesh)
+    if census.find(cls, lambda part: part.thisown and bind.address(part.GetParent()) == where):
+        return (
+            "a SubMesh of this mesh does not follow it, and Transfer between them would be wrong: "
+            "transfer its fields to the parent before a remesh, and cut the SubMesh anew after it"
+        )
+    return None
