@@ -18,12 +18,9 @@ from amr_policy._plan.budget import affordable, eligible, total_count
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.passes import Outlook, Passes
 from amr_policy._plan.steadiness import Steadiness, l2_error
+from amr_policy._plan.trust import Trust
 from amr_policy._support.clock import Clock
 from amr_policy._support.interrupts import uninterrupted
-
-# Without max_elements, one call stops at the larger of these: a multiple of the elements it found,
-# and a number. An unreachable tolerance must not exhaust the memory on an extrapolation.
-_MOST_GROWTH = 16, 100_000
 
 
 @dataclass(frozen=True)
@@ -31,8 +28,9 @@ class AdaptResult:
     """What `adapt` did, summed over all ranks. It is true if the mesh changed.
 
     `reason` says why it stopped: "marked" (the k elements are refined), "max_elements",
-    "max_depth", "tolerance", "resolved" (no error is left worth an element) or "growth" (the limit
-    on one call without max_elements).
+    "max_depth", "tolerance", "resolved" (no error is left worth an element), "growth" (this field
+    cannot tell how much finer the mesh must be: solve again) or "unreachable" (the error falls too
+    slowly ever to meet the tolerance).
     """
 
     refined: int  # elements marked and split, without those that they forced
@@ -59,7 +57,8 @@ class Core:
         self.reset()
 
     def reset(self) -> None:
-        self._steadiness, self._reason = Steadiness(self._team), ""
+        self._steadiness, self._reason = Steadiness(self.host), ""
+        self._trust = Trust(self._team, self.host.dim, self.options.max_elements)
 
     def score(self, *ahead: Any) -> np.ndarray:
         """`ahead`, here and below, is the velocity, the horizon and the wave speed."""
@@ -165,28 +164,46 @@ class Core:
         return AdaptResult(total, 0, total_count(host), reason)
 
     def _adapt_to_goal(self, snapshot: Snapshot, motion: Motion | None) -> AdaptResult:
-        host, options, steadiness = self.host, self.options, self._steadiness
-        count, model = total_count(host), self._estimate(snapshot)
-        steadiness.compare(snapshot, host.version(), motion)
+        steadiness, count = self._steadiness, total_count(self.host)
+        steadiness.compare(snapshot, motion)
         if steadiness.untouched:
             return AdaptResult(0, 0, count, self._reason)
-        resolution = l2_error(model, snapshot, options.norm, self._team)
-        budget = options.max_elements or max(_MOST_GROWTH[0] * count, _MOST_GROWTH[1])
-        tolerance = options.tolerance and options.tolerance**2 / (model.unit or 1e-300)
-        outlook = self._outlook(model, snapshot.mesh, motion)
-        passes = Passes(host, Goal(budget, tolerance), options.max_depth, outlook, self._sweep)
+        model = self._estimate(snapshot)
+        resolution = l2_error(model, snapshot.mesh, self.options.norm, self._team)
+        result = self._remesh(snapshot, self._outlook(model, snapshot.mesh, motion))
+        steadiness.remember(bool(result), resolution)
+        self._reason = result.reason
+        return result
+
+    def _remesh(self, snapshot: Snapshot, outlook: Outlook) -> AdaptResult:
+        """Coarsen and refine, to the budget or the tolerance."""
+        host, options, trust = self.host, self.options, self._trust
+        count, model = total_count(host), outlook.ahead or outlook.present
+        goal, error = Goal(options.max_elements or 0, None), 0.0
+        if options.tolerance is not None:
+            error = self._team.sum(model.error.sum()) * model.unit
+            if trust.hopeless(count, error, options.tolerance**2):
+                return AdaptResult(0, 0, count, "unreachable")
+            tolerance = options.tolerance**2 / (model.unit or 1e-300)
+            rate = 2 * max(snapshot.field.order + (options.norm == "l2"), 1)
+            budget = trust.budget(model, self._room(), tolerance, rate)
+            goal = Goal(budget, tolerance, self._steadiness.aim)
+        passes = Passes(host, goal, self._room, outlook, self._sweep)
 
         with uninterrupted(), self.clock.stage("marking"), host.changing(True, True, self._warn):
             if self._may_coarsen():
-                passes.coarsen(steadiness.demand)
+                passes.coarsen(self._steadiness.demand)
             reason = passes.refine()
-            self._reason = (
-                "growth" if reason == "max_elements" and not options.max_elements else reason
-            )
-            result = AdaptResult(passes.refined, passes.coarsened, total_count(host), self._reason)
-            self._balanced(result)
-        steadiness.remember(host.field().values, host.version(), bool(result), resolution)
-        return result
+            if reason == "max_elements" and goal.budget != options.max_elements:
+                reason = "growth"
+            trust.remember(count, error, reason)
+            result = AdaptResult(passes.refined, passes.coarsened, total_count(host), reason)
+            return self._balanced(result)
+
+    def _room(self) -> np.ndarray:
+        if self.options.max_depth is None:
+            return np.full(self.host.count(), np.inf)
+        return self.options.max_depth - self.host.depths(np.arange(self.host.count())) + 1e-9
 
     def _balanced(self, result: AdaptResult) -> AdaptResult:
         if result and self.options.rebalance:

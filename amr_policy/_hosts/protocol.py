@@ -40,6 +40,9 @@ class Host(Protocol):
 
     def coordinates(self) -> Function: ...
 
+    def points(self) -> np.ndarray:
+        """The values of `coordinates` alone."""
+
     def connectivity(self) -> Connectivity:
         """Collective."""
 

@@ -26,6 +26,17 @@ class Adjacency(NamedTuple):
     rotation: np.ndarray  # (motions, sdim, sdim)
     shift: np.ndarray  # (motions, sdim)
 
+    def within(self, attributes: np.ndarray) -> "Adjacency":
+        """Without the faces between materials, but for an element that would keep no neighbour."""
+        if len(attributes) == 0 or attributes.min() == attributes.max():
+            return self
+        count = len(self.starts) - 1
+        owners = np.repeat(np.arange(count), np.diff(self.starts))
+        kept = attributes[owners] == attributes[self.neighbours]
+        kept |= (np.bincount(owners[kept], minlength=count) == 0)[owners]
+        starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
+        return self._replace(starts=starts, neighbours=self.neighbours[kept], seam=self.seam[kept])
+
 
 def connect(count: int, pairs: np.ndarray, sdim: int) -> Adjacency:
     """From the (faces, 2) elements beside each face, -1 for none. Ghosts get no row."""

@@ -15,7 +15,9 @@ from amr_policy._support.kernels import kernel
 from amr_policy._support.team import Team
 
 HYSTERESIS = 1.5  # a merge must be this much cheaper than the split that it pays for
-_AIM = 0.95  # of the tolerance, so that rounding and small changes do not cross it again
+# Where max_depth puts the tolerance out of reach, the rest of the mesh still gets down to this
+# share of its square, and is left alone up to twice that.
+_REST = 0.1
 _NEGLIGIBLE = 1e-8  # of the mean squared error per element: no split is worth less
 _LEVELS = 12  # the most that one element is planned to move
 
@@ -29,6 +31,7 @@ _ADDED, _GAINED, _SPLITS, _FREED, _LOST, _MERGES, _LATER = range(_SUMS)
 class Goal:
     budget: int
     tolerance: float | None  # squared, in the unit of the errors
+    aim: float = 0.95  # of the tolerance, so that rounding and small changes do not cross it again
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Plan:
     final_error: float  # once every level of the plan is carried out
     final_elements: float
     later_freed: float  # by merges beyond the first level
+    least_error: float  # with every split that the depth allows
+    enough: bool  # whether the error meets the tolerance, or is as near to that as depth allows
 
 
 def plan(
@@ -75,8 +80,11 @@ def plan(
 
     cut = min((_HEADROOM - np.log2(_NEGLIGIBLE / count)) * _PER_OCTAVE, _BINS - 1) // 1
     cut = min(cut, _crossing(elements, goal.budget))
+    least, enough = float(errors[-1]), False
     if goal.tolerance is not None:
-        cut = min(cut, _crossing(-errors, -goal.tolerance * _AIM**2))
+        rest = _REST * goal.tolerance
+        enough = error <= max(goal.tolerance, least + 2 * rest)
+        cut = min(cut, _crossing(-errors, -max(goal.tolerance * goal.aim**2, least + rest)))
 
     def at_cut(curve: np.ndarray) -> float:
         return float(np.interp(cut, np.arange(_BINS + 1), curve))
@@ -90,6 +98,8 @@ def plan(
         at_cut(errors),
         at_cut(elements),
         at_cut(below[:, _LATER]),
+        least,
+        enough,
     )
 
 

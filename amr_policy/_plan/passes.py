@@ -34,17 +34,21 @@ class Outlook:
 
 
 class Passes:
-    """Collective. `sweep` carries errors along a flow, over the host's mesh as it then is."""
+    """Collective. `room` and `sweep` work on the host's mesh as it then is.
+
+    The first says how many more times each element may be split; the second carries errors along
+    a flow.
+    """
 
     def __init__(
         self,
         host: Host,
         goal: Goal,
-        max_depth: int | None,
+        room: Callable[[], np.ndarray],
         outlook: Outlook,
         sweep: Callable[[ErrorModel, Flow], ErrorModel],
     ) -> None:
-        self._host, self._goal, self._max_depth = host, goal, max_depth
+        self._host, self._goal, self._room = host, goal, room
         self._outlook, self._sweep = outlook, sweep
         self._added = 2**host.dim - 1  # by one split
         self.refined = self.coarsened = 0
@@ -89,9 +93,8 @@ class Passes:
                 return "max_elements"
             room, ahead = self._room(), self._ahead()
             proposal = plan(ahead, room, None, host.dim, goal, host.team)
-            met = goal.tolerance is not None and proposal.error <= goal.tolerance
-            if met and count <= goal.budget:
-                return "tolerance"
+            if goal.tolerance is not None and proposal.enough and count <= goal.budget:
+                return "tolerance" if proposal.error <= goal.tolerance else "max_depth"
             if full:
                 return "max_elements"
             if proposal.splits == 0:
@@ -116,12 +119,6 @@ class Passes:
             ahead = self._sweep(present, flow)
             self._outlook = Outlook(present, flow, ahead)
         return ahead
-
-    def _room(self) -> np.ndarray:
-        """How many more times each element may be split."""
-        if self._max_depth is None:
-            return np.full(self._host.count(), np.inf)
-        return self._max_depth - self._host.depths(np.arange(self._host.count())) + 1e-9
 
     def _slight(self, proposal: Plan, count: int) -> bool:
         few = proposal.splits * self._added < _WORTHWHILE * count

@@ -106,7 +106,7 @@ def observe(mesh: MeshSnapshot, field: Function, threads: int = 1) -> Observatio
     np.multiply(energy[: mesh.count], 1 / unit / unit, out=shells, casting="same_kind")
     del energy
 
-    links = mesh.adjacency
+    links = mesh.adjacency.within(mesh.attributes)  # a kink between two materials is no error
     mismatch = np.empty((mesh.count, jumps.COLUMNS), np.float32)
     summary = np.empty((mesh.halo.rows, SUMMARY), np.float32)
     stiffness = np.empty(mesh.count, np.float32)

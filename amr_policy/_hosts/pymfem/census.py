@@ -2,7 +2,7 @@
 
 PyMFEM keeps no references: a field has none to its space or to the vector that it lies in, and a
 space does not know its fields. So we follow the program's own references, outwards from the
-calling frames. The garbage collector's lists are not used, since `gc.freeze()` empties them.
+calling frames. No answer rests on the garbage collector's lists, which `gc.freeze()` empties.
 """
 
 import gc
@@ -10,34 +10,64 @@ import sys
 import sysconfig
 import weakref
 from collections.abc import Callable, Iterator
+from functools import cache
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
-_found: dict[type, weakref.WeakValueDictionary[int, Any]] = {}
-_unexplained: dict[type, int] = {}
+_OURS = "amr_policy", "mfem"
+
+
+class _Count:
+    """Every instance holds a reference to its class. While the references that the known instances
+    do not explain stay as many, none is new, and a search can be left out or cut short."""
+
+    def __init__(self, cls: type) -> None:
+        self._cls = cls
+        self.found: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self._lost: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self._unexplained = -1
+
+    def is_complete(self) -> bool:
+        return self._count() == self._unexplained
+
+    def add(self, things: list[Any]) -> None:
+        for thing in things:
+            if issubclass(type(thing), self._cls):
+                self.found[id(thing)] = thing
+                self._lost.pop(id(thing), None)
+
+    def settle(self) -> None:
+        """After a whole search. Garbage is counted too, or its death could hide a birth."""
+        self._lost.update(
+            (id(thing), thing)
+            for thing in gc.get_referrers(*_family(self._cls))
+            if issubclass(type(thing), self._cls) and id(thing) not in self.found
+        )
+        self._unexplained = self._count()
+
+    def _count(self) -> int:
+        return sum(map(sys.getrefcount, _family(self._cls))) - len(self.found) - len(self._lost)
+
+
+_count_of = cache(_Count)
 
 
 def instances(cls: type) -> list[Any]:
-    """The program's instances of `cls`, in an order that all ranks of one program share.
+    """The program's instances of `cls`, in an order that all ranks of one program share."""
+    count = _count_of(cls)
+    if not count.is_complete() and not _search(count):
+        count.settle()
+    return list(count.found.values())
 
-    Every instance holds a reference to its class. While the references that the known instances
-    do not explain stay as many, no instance is new, and the search is left out or cut short.
-    """
-    found = _found.setdefault(cls, weakref.WeakValueDictionary())
 
-    def unexplained() -> int:
-        return sum(map(sys.getrefcount, _family(cls))) - len(found)
-
-    if unexplained() != _unexplained.get(cls):
-        for level in _walk(everywhere=False):
-            found.update({id(thing): thing for thing in level if issubclass(type(thing), cls)})
-            if unexplained() == _unexplained.get(cls):
-                break
-        level = []
-        _unexplained[cls] = unexplained()
-    return list(found.values())
+def _search(count: _Count) -> bool:
+    for level in _walk(everywhere=False):
+        count.add(level)
+        if count.is_complete():
+            return True
+    return False
 
 
 def find(cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
@@ -95,9 +125,6 @@ def _is_library(thing: Any) -> bool:
     path = str(names.get("__file__") or _LIBRARIES[0])
     name = str(names.get("__name__"))
     return name != "__main__" and (path.startswith(_LIBRARIES) or name.startswith(_OURS))
-
-
-_OURS = "amr_policy", "mfem"
 
 
 def _referents(things: list[Any], everywhere: bool) -> list[Any]:

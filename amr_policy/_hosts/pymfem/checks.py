@@ -74,7 +74,8 @@ def check_observable(space: Any) -> None:
 
 def is_current(field: Any) -> bool:
     space = field.FESpace()
-    behind = hasattr(field, "GetSequence") and field.GetSequence() != space.GetSequence()
+    # A field that was cut from a serial one, as a ParMesh's nodes are, has sequence 0.
+    behind = hasattr(field, "GetSequence") and field.GetSequence() not in (0, space.GetSequence())
     return not behind and field.Size() == space.GetVSize()
 
 

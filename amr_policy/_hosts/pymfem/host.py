@@ -103,6 +103,10 @@ class PyMFEMHost:
     def coordinates(self) -> Function:
         return reading.read_coordinates(self._mesh)
 
+    def points(self) -> np.ndarray:
+        nodes = self._mesh.GetNodes()
+        return reading.read_vertices(self._mesh).T if nodes is None else bind.component_view(nodes)
+
     def connectivity(self) -> Connectivity:
         return reading.read_connectivity(self._mesh, self.team)
 

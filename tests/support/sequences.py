@@ -1,0 +1,234 @@
+"""Random sequences of what a program does to its mesh, with `adapt` in between.
+
+    python sequences.py FIRST COUNT                      runs many
+    mpiexec -n 3 python sequences.py FIRST COUNT par     on a ParMesh
+
+All measurements are plain MFEM calls.
+"""
+
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from amr_policy import RefinementController
+
+PARALLEL = __name__ == "__main__" and "par" in sys.argv
+if PARALLEL:
+    import mfem.par as mfem
+    from mpi4py import MPI
+
+    total = MPI.COMM_WORLD.allreduce
+    Space, Field = mfem.ParFiniteElementSpace, mfem.ParGridFunction
+else:
+    import mfem.ser as mfem
+
+    total, Space, Field = (lambda value: value), mfem.FiniteElementSpace, mfem.GridFunction
+
+SHAPES = "SEGMENT", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE", "MIXED"
+MIXED = Path(__file__).with_name("mixed.mesh")
+ONE = mfem.ConstantCoefficient(1.0)
+
+
+def make_mesh(rng):
+    shape = str(rng.choice(SHAPES[PARALLEL:]))
+    if shape == "SEGMENT":
+        mesh = mfem.Mesh.MakeCartesian1D(7)
+    elif shape == "MIXED":
+        mesh = mfem.Mesh(str(MIXED), 1, 1)
+    elif shape in ("TRIANGLE", "QUADRILATERAL"):
+        mesh = mfem.Mesh.MakeCartesian2D(4, 3, getattr(mfem.Element, shape))
+    else:
+        mesh = mfem.Mesh.MakeCartesian3D(2, 2, 1 + (shape[0] == "H"), getattr(mfem.Element, shape))
+    if rng.random() < 0.3:
+        mesh.SetCurvature(int(rng.integers(1, 3)), bool(rng.random() < 0.3))
+    if rng.random() < 0.8 or (PARALLEL and shape not in ("TRIANGLE", "TETRAHEDRON")):
+        mesh.EnsureNCMesh(True)
+        if rng.random() < 0.4:
+            mesh.UniformRefinement()
+    return shape, mfem.ParMesh(MPI.COMM_WORLD, mesh) if PARALLEL else mesh
+
+
+def values(vector):
+    return vector.GetDataArray() if vector.Size() else np.empty(0)
+
+
+class Program:
+    def __init__(self, seed):
+        self.rng = rng = np.random.default_rng([0x5E9, seed])
+        self.shape, self.mesh = make_mesh(rng)
+        self.dim = self.mesh.Dimension()
+        self.origin, self.inverse = 0.0, np.eye(self.dim)  # take points back to the unit box
+        self.fields, self.densities, self.log = [], [], []
+        self.u = self.new_field(str(rng.choice(["H1", "L2"])), int(rng.integers(1, 3)))
+        budget = int(self.mesh.GetGlobalNE() * rng.uniform(0.7, 3)) + 20
+        options = [{}, {}, {"tolerance": 0.01}, {"fraction": 0.2}][rng.integers(4)]
+        options |= {"max_elements": budget, "max_depth": 3, "nc_limit": int(rng.integers(3))}
+        if PARALLEL and self.mesh.Nonconforming():
+            options["rebalance"] = bool(rng.random() < 0.6)
+        self.amr, self.options = RefinementController(self.u, **options), options
+        self.mesh.attribute_sets.SetAttributeSet("steel", mfem.intArray([1]))
+        self.mesh.bdr_attribute_sets.SetAttributeSet("wall", mfem.intArray([1, 2]))
+
+    def new_field(self, family, order):
+        if family == "Positive":
+            collection = mfem.L2_FECollection(order, self.dim, mfem.BasisType.Positive)
+        else:
+            collection = getattr(mfem, f"{family}_FECollection")(order, self.dim)
+        space = Space(self.mesh, collection)
+        field = Field(space)
+        field.held, field.family, field.order = (space, collection), family, order
+        field.Assign(0.0)
+        return field
+
+    def points(self, collection):
+        space = Space(self.mesh, collection, self.dim)
+        x = Field(space)
+        self.mesh.GetNodes(x)
+        return values(x).reshape(self.dim, -1).T.copy()
+
+    def polynomial(self, field):
+        """The dofs of a function that the field's space holds."""
+        if field.family in ("ND", "RT"):
+            constant = mfem.VectorConstantCoefficient(mfem.Vector([1.0, -2.0, 0.5][: self.dim]))
+            expected = Field(field.held[0])
+            expected.ProjectCoefficient(constant)
+            return values(expected).copy()
+        x = self.points(field.held[1])
+        return (1 + x @ [0.3, -0.2, 0.4][: self.dim]) ** field.order
+
+    def integral(self, field, attribute=None, boundary=False):
+        form = mfem.LinearForm(field.held[0])
+        integrator = (mfem.BoundaryLFIntegrator if boundary else mfem.DomainLFIntegrator)(ONE, 1, 5)
+        add = form.AddBoundaryIntegrator if boundary else form.AddDomainIntegrator
+        listed = self.mesh.bdr_attributes if boundary else self.mesh.attributes
+        marker = mfem.intArray([int(attribute in (None, a + 1)) for a in range(listed.Max())])
+        add(integrator, marker)
+        form.Assemble()
+        return total(float(values(form) @ values(field)))
+
+    def measure(self):
+        """The extent and place of every label, and the mass of every density."""
+        probe = self.new_field("H1", 1)
+        values(probe)[:] = self.polynomial(probe)
+        found = {f"mass {k}": self.integral(field) for k, field in enumerate(self.densities)}
+        for boundary, listed in enumerate((self.mesh.attributes, self.mesh.bdr_attributes)):
+            for attribute in listed.ToList():
+                found[boundary, attribute] = self.integral(probe, attribute, boundary)
+        found["sets"] = sum(self.mesh.bdr_attribute_sets.GetAttributeSet("wall").ToList())
+        return found | {"named": self.mesh.attribute_sets.AttributeSetExists("steel")}
+
+    def reset(self):
+        for field in self.fields:
+            values(field)[:] = self.polynomial(field)
+
+    def adapt(self):
+        x = self.points(self.u.held[1])
+        x = (x - self.origin) @ self.inverse
+        values(self.u)[:] = np.exp(-((x - self.rng.random(self.dim)) ** 2).sum(axis=1) / 0.2**2)
+        for field in self.densities:
+            field.Randomize(int(self.rng.integers(1, 99)))
+        before, count = self.measure(), self.mesh.GetGlobalNE()
+        result = self.amr.adapt()
+        after = self.measure()
+        assert before.keys() == after.keys(), (before, after)
+        for key in before:
+            assert abs(after[key] - before[key]) < 1e-10, (key, before[key], after[key])
+        for field in self.fields:
+            assert np.allclose(values(field), self.polynomial(field), atol=1e-9), field.family
+        assert (
+            result.elements == self.mesh.GetGlobalNE() <= max(self.options["max_elements"], count)
+        )
+        return result
+
+    def relabel(self):
+        mesh, normal, label = (
+            self.mesh,
+            self.rng.normal(size=self.dim),
+            int(self.rng.integers(2, 9)),
+        )
+        cut = (self.rng.random(self.dim) @ np.linalg.inv(self.inverse) + self.origin) @ normal
+        if self.rng.random() < 0.5:
+            centres = self.points(mfem.L2_FECollection(0, self.dim))
+            for e in np.flatnonzero(centres @ normal > cut).tolist():
+                mesh.GetElement(e).SetAttribute(label)
+        else:
+            corners = self.points(mfem.H1_FECollection(1, self.dim))
+            for b in range(mesh.GetNBE()):
+                if corners[list(mesh.GetBdrElementVertices(b))].mean(axis=0) @ normal > cut:
+                    mesh.SetBdrAttribute(b, label)
+        mesh.SetAttributes()
+
+    def move(self):
+        matrix = np.eye(self.dim) + self.rng.uniform(-0.2, 0.2, (self.dim, self.dim))
+        shift = self.rng.uniform(-0.3, 0.3, self.dim)
+        if self.mesh.GetNodes() is None:
+            x = mfem.Vector()
+            self.mesh.GetVertices(x)
+            rows = values(x).reshape(self.dim, -1).T
+            rows[:] = rows @ matrix + shift
+            self.mesh.SetVertices(x)
+        else:
+            rows = values(self.mesh.GetNodes()).reshape(-1, self.dim)
+            rows[:] = rows @ matrix + shift
+        self.origin = (self.origin + np.zeros(self.dim)) @ matrix + shift
+        self.inverse = np.linalg.inv(matrix) @ self.inverse
+        self.reset()
+
+    def track(self):
+        families = ["H1", "L2", "Positive"] + ["ND", "RT"] * (self.dim > 1)
+        family = str(self.rng.choice(families))
+        order = int(self.rng.integers(family in ("H1", "ND"), 3 + (self.dim < 3)))
+        field = self.new_field(family, order)
+        self.amr.track(field)
+        self.log.append((family, order))
+        if family == "Positive":
+            self.densities.append(field)
+            return
+        self.fields.append(field)
+        if self.options.get("fraction") is None:  # and one that the user forgets
+            forgotten = Field(field.held[0])
+            forgotten.held, forgotten.family, forgotten.order = field.held, family, order
+            self.fields.append(forgotten)
+        self.reset()
+
+    def refine(self):
+        """As MFEM does it alone, which may undo moves and labels."""
+        marks = mfem.intArray([0][: self.mesh.GetNE()])
+        if self.mesh.Conforming() and self.shape in ("WEDGE", "MIXED"):
+            self.mesh.EnsureNCMesh(True)
+        self.mesh.GeneralRefinement(marks)
+        for field in self.u, *self.fields, *self.densities:
+            field.held[0].Update()
+            field.Update()
+        if self.mesh.GetNodes() is None and self.mesh.Nonconforming():
+            self.origin, self.inverse = 0.0, np.eye(self.dim)
+        self.mesh.SetAttributes()
+        self.mesh.attribute_sets.SetAttributeSet("steel", mfem.intArray([1]))
+        self.mesh.bdr_attribute_sets.SetAttributeSet("wall", mfem.intArray([1, 2]))
+        self.reset()
+
+
+def run(seed, steps=12):
+    """How many elements it has split, and families merged."""
+    program, done = Program(seed), Counter()
+    actions = ["adapt"] * 5 + ["relabel", "relabel", "move", "track", "track", "refine"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "refining only|not rebalancing")
+        for action in ["track", *program.rng.choice(actions, steps).tolist(), "adapt"]:
+            program.log.append(action)
+            try:
+                result = getattr(program, action)()
+            except Exception as error:
+                error.add_note(f"seed {seed}: {program.shape} {program.options} {program.log}")
+                raise
+            if result is not None:
+                done.update(refined=result.refined, coarsened=result.coarsened)
+    return done
+
+
+if __name__ == "__main__":
+    first, count = map(int, sys.argv[1:3])
+    print("all kept:", dict(sum(map(run, range(first, first + count)), Counter())))
