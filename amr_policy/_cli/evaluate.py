@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-STUDIES = ("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson")
+STUDIES = ("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops")
 PAPER_PROBLEMS = ("static", "advection", "burgers")
 PAPER_EPISODES = 100
 
