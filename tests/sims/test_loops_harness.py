@@ -59,7 +59,7 @@ def test_baselines_keep_the_budget_depth_and_interval(name, baseline):
     problem, instance = shortened(name, 12)
     _, counts = solve(problem, instance, partial(baseline, interval=problem.end / 3), 1500)
     assert 1400 < counts["peak_elements"] <= 1500
-    assert 2 <= counts["peak_depth"] <= problem.max_depth
+    assert counts["peak_depth"] in (problem.max_depth - 1, problem.max_depth)
     assert counts["remeshes"] <= 2
 
 
