@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._kernels import inline, kernel
+from amr_policy._support.kernels import inline, kernel
 
 ADVECTION, BURGERS, SOUND, EULER = range(4)
 COMPONENTS = {ADVECTION: 1, BURGERS: 1, SOUND: 3, EULER: 4}

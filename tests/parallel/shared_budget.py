@@ -77,5 +77,22 @@ with pytest.raises(ValueError, match="on rank 1: .*NaN in element 0"):
 with pytest.raises(OSError, match="missing.onnx"):
     RefinementController(u, "missing.onnx" if comm.rank == 2 else "default", comm=comm)
 
+u = piece()
+with pytest.raises(
+    ValueError, match="differ in max_elements: it is 720 on rank 0 and 840 on rank 1"
+):
+    RefinementController(u, max_elements=20 * u.FESpace().GetNE(), comm=comm)
+with pytest.raises(ValueError, match="differ in policy"):
+    RefinementController(u, "ipn-static" if comm.rank else "default", comm=comm)
+amr = RefinementController(u, threads=1 + comm.rank, comm=comm)
+with pytest.raises(ValueError, match="differ in k"):
+    amr.mark(comm.rank)
+with pytest.raises(ValueError, match="differ in velocity"):
+    amr.adapt(*[[1, 0], 0.1] * (comm.rank == 2))
+with pytest.raises(ValueError, match="differ in call"):
+    amr.track(piece()) if comm.rank else amr.adapt()
+assert amr.adapt()
+assert amr._core.host.team.comm.Compare(comm) == MPI.CONGRUENT
+
 if comm.allreduce(1) == 3 and comm.rank == 0:
     print("all 3 ranks agree")

@@ -45,6 +45,17 @@ def test_a_parmesh_adapts_as_the_serial_mesh_does(ranks):
 
 
 @needs_parallel_mfem
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_parmesh_keeps_labels_geometry_mass_and_polynomials(ranks):
+    assert "all kept" in mpiexec(ranks, HERE.parent / "support" / "sequences.py", "0", "20", "par")
+
+
+@needs_parallel_mfem
+def test_mistakes_on_a_parmesh_are_raised_on_all_ranks():
+    assert "all 3 ranks agree" in mpiexec(3, HERE / "mistakes.py")
+
+
+@needs_parallel_mfem
 def test_the_parallel_example_gives_the_same_error_on_any_number_of_ranks():
     example = HERE.parents[1] / "examples" / "parallel_advection.py"
     one, two = (float(re.search(r"L2 error (\S+)", mpiexec(n, example))[1]) for n in (1, 2))

@@ -131,7 +131,13 @@ class Program:
         for field in self.densities:
             field.Randomize(int(self.rng.integers(1, 99)))
         before, count = self.measure(), self.mesh.GetGlobalNE()
-        result = self.amr.adapt()
+        try:
+            result = self.amr.adapt()
+        except ValueError as refusal:
+            if not (PARALLEL and "interior boundary" in str(refusal)):
+                raise
+            assert (self.measure(), self.mesh.GetGlobalNE()) == (before, count)
+            return None
         after = self.measure()
         assert before.keys() == after.keys(), (before, after)
         for key in before:

@@ -31,11 +31,7 @@ class Followers:
         """A vector of true dofs holds the state, so set its field from it. Collective."""
         fields = list(self._tracked.fields.values())
         parts = [Part.of(field) for field in fields]
-        held = [bool(part and part.true and self._storage_of(part) is not None) for part in parts]
-        for field, here, anywhere in zip(fields, held, self._team.max(held), strict=True):
-            if anywhere:
-                nothing = bind.library(field).Vector(0)
-                field.SetFromTrueDofs(field.GetTrueVector() if here else nothing)
+        self._load(fields, [bool(p and p.true and self._storage_of(p) is not None) for p in parts])
 
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.
@@ -80,6 +76,9 @@ class Followers:
             in_blocks = {id(part.field) for layout in self._layouts for part in layout.parts}
             self._untracked = [field for field in self._untracked if id(field) in in_blocks]
             self.cautions.append(_UNTRACKED)
+        else:
+            parts = map(Part.of, self._untracked)
+            self._load(self._untracked, [bool(part and part.true) for part in parts])
         self.fields = [*tracked.fields.values(), *self._untracked]
         self._forms = [FormUpdate(form, team) for form in tracked.forms.values()]
         self.cautions += [form.caution for form in self._forms if form.caution]
@@ -107,6 +106,12 @@ class Followers:
             for space in self._tracked.all_spaces().values():
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
+
+    def _load(self, fields: list[Any], held: list[bool]) -> None:
+        for field, here, anywhere in zip(fields, held, self._team.max(held), strict=True):
+            if anywhere:  # a rank without true dofs cannot tell
+                nothing = bind.library(field).Vector(0)
+                field.SetFromTrueDofs(field.GetTrueVector() if here else nothing)
 
     def _storage_of(self, part: Part, everywhere: bool = False) -> Any:
         """It is tracked from now on."""

@@ -58,7 +58,7 @@ class PyMFEMHost:
         self._depths = tree.Depths(mesh)
         self._followers = Followers(self._tracked, self._sharing)
         self._following = False
-        self._vetted: tuple[int, int] | None = None  # the state of the tree that we have checked
+        self._vetted: tuple[int, bytes] | None = None  # the `_state` that is known to be fit
         self._anisotropic_3d = False
 
     def summary(self) -> dict[str, Any]:
@@ -135,7 +135,7 @@ class PyMFEMHost:
             with labels.lists_kept(mesh):
                 yield
         finally:
-            self._following, self._vetted = False, (mesh.GetSequence(), mesh.GetNBE())
+            self._following, self._vetted = False, self._state()
             followers.finish()
 
     def obstacle_to_coarsening(self) -> str | None:
@@ -207,10 +207,14 @@ class PyMFEMHost:
     def _signed_fields(self) -> list[Any]:
         return [field for field in self._followers.fields if has_signs(field.FESpace())]
 
+    def _state(self) -> tuple[int, bytes]:
+        mesh = self._mesh
+        return mesh.GetSequence(), mesh.GetBdrAttributeArray().tobytes() if mesh.GetNBE() else b""
+
     def _vet_tree(self) -> None:
         """These checks visit single elements, so they run only after a change by someone else."""
         mesh = self._mesh
-        if self._vetted != (mesh.GetSequence(), mesh.GetNBE()):
+        if self._vetted != self._state():
             checks.check_mesh(mesh)
             has_tree = mesh.Nonconforming()
             self._anisotropic_3d = has_tree and self.dim == 3 and tree.is_anisotropic(mesh)

@@ -60,7 +60,9 @@ def _read_sides(mesh: Any) -> _Sides:
 def check_boundary_in_tree(mesh: Any) -> None:
     sides, mfem = _read_sides(mesh), bind.library(mesh)
     faces, attributes = mfem.intArray(), mfem.intArray()
-    for element, face in zip(sides.element.tolist(), sides.face.tolist(), strict=True):
+    columns = sides.element.tolist(), sides.face.tolist(), sides.attribute.tolist()
+    partitioned = bind.is_a(mesh, "ParMesh") and mesh.GetNRanks() > 1
+    for element, face, attribute in zip(*columns, strict=True):
         mesh.ncmesh.GetElementFacesAttributes(element, faces, attributes)
         if attributes[face] < 0:
             raise ValueError(
@@ -68,6 +70,18 @@ def check_boundary_in_tree(mesh: Any) -> None:
                 "nonconforming, and any remesh would drop it: add it before EnsureNCMesh. If this "
                 "is a SubMesh, adapt its parent and cut the SubMesh anew"
             )
+        # Of two ranks beside such a face only one knows its attribute, and a remesh may swap them.
+        if partitioned and attributes[face] != attribute and _is_interior(mesh, faces[face]):
+            raise ValueError(
+                f"an interior boundary of this ParMesh was given the attribute {attribute} after "
+                "it became nonconforming, and a remesh could lose it: set it on the serial mesh, "
+                "before EnsureNCMesh"
+            )
+
+
+def _is_interior(mesh: Any, face: int) -> bool:
+    """The look that came before has exchanged the ghosts."""
+    return not mesh.GetFaceInformation(face).IsBoundary()
 
 
 class Labels:
