@@ -39,6 +39,10 @@ class Families:
             self._common[rank] = np.unique(family[self._received[rank]])
             self._sent[rank] = np.flatnonzero(np.isin(family, self._common[rank]) & local)
 
+    def spread(self, chosen: np.ndarray) -> np.ndarray:
+        """For each element, whether its family is among the chosen."""
+        return np.append(chosen, False)[self.family_of]
+
     def position(self, elements: np.ndarray) -> np.ndarray:
         """Which child each of these members is."""
         places = self._starts[self.family_of[elements], None] + np.arange(self.size.max(initial=1))
@@ -69,9 +73,8 @@ class Merge:
 
     def __init__(self, families: Families, merged: np.ndarray, origin: np.ndarray) -> None:
         self._families, self._origin = families, origin
-        family = families.family_of[origin]
-        self.parents = np.flatnonzero(np.append(merged, False)[family])  # the new elements
-        self.family = family[self.parents]  # that each of them was
+        self.parents = np.flatnonzero(families.spread(merged)[origin])  # the new elements
+        self.family = families.family_of[origin[self.parents]]  # that each of them was
         self.children = np.ones(len(origin))  # how many each element has replaced
         self.children[self.parents] = families.size[self.family]
 

@@ -6,33 +6,63 @@ its children's mean. If the user has moved the children, the merge also changes 
 the mass that this gains or loses is spread evenly over the elements concerned.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.families import Merge
-from amr_policy._mesh.frames import AFFINE, element_frames
+from amr_policy._mesh.frames import AFFINE, Frames, element_frames
 from amr_policy._mesh.function import CHUNK, Block, Function
-from amr_policy._mesh.reference import Basis
+from amr_policy._mesh.reference import PRISM, Basis
 
 _ROUNDING = 1e-13  # relative
 
 
+class Ledger:
+    """Made before a merge. It keeps copies, since most merges turn out to need no correction."""
+
+    def __init__(self, host: Host) -> None:
+        self._host, self._fields = host, [_copy(field) for field in host.densities(write=False)]
+        if self._fields:
+            self._coordinates = _copy(host.coordinates())
+            self._frames = element_frames(self._coordinates, host.dim, host.count(), 1)
+
+    def restore(self, merge: Merge) -> None:
+        """Collective."""
+        if not self._fields:
+            return
+        host, coordinates = self._host, self._host.coordinates()
+        frames = element_frames(coordinates, host.dim, host.count(), 1)
+        share = merge.carry(self._frames.volume, np.maximum) * merge.children
+        uneven = (np.abs(share - frames.volume) > 1e3 * _ROUNDING * share).any()
+        bent = max(frames.bend.max(initial=0), self._frames.bend.max(initial=0)) > AFFINE
+        wedges = any(block.basis.shape.code == PRISM for block in coordinates.blocks)
+        if _total(host, float(uneven or bent or wedges)):
+            before = _weigh(self._fields, self._coordinates, self._frames)
+            _correct(host, before, _weigh(host.densities(write=False), coordinates, frames), merge)
+
+
+def _total(host: Host, values: Any) -> Any:
+    return host.team.sum(values) if host.partitioned else values
+
+
+def _copy(function: Function) -> Function:
+    blocks = tuple(replace(block, dofs=block.dofs.copy()) for block in function.blocks)
+    return replace(function, values=function.values.copy(order="K"), blocks=blocks)
+
+
 @dataclass(frozen=True)
-class Masses:
+class _Masses:
     volume: np.ndarray  # (n,)
     integrals: list[np.ndarray]  # (n, components) for each field
 
 
-def weigh(host: Host) -> Masses | None:
-    fields = host.densities(write=False)
-    if not fields:
-        return None
-    coordinates, count = host.coordinates(), host.count()
-    frames = element_frames(coordinates, host.dim, count, 1)
-    masses = Masses(frames.volume, [np.empty((count, f.values.shape[1])) for f in fields])
+def _weigh(fields: list[Function], coordinates: Function, frames: Frames) -> _Masses:
+    count = len(frames.volume)
+    masses = _Masses(frames.volume.copy(), [np.empty((count, f.values.shape[1])) for f in fields])
     for number, geometry in enumerate(coordinates.blocks):
         elements, blocks = geometry.elements, [field.blocks[number] for field in fields]
         for field, block, integral in zip(fields, blocks, masses.integrals, strict=True):
@@ -72,22 +102,18 @@ def _rule(
     return z, jacobian * weights * (shape.volume / shape.reference_volume)
 
 
-def restore(host: Host, before: Masses, merge: Merge) -> None:
-    """Collective."""
-    after = weigh(host)
-    assert after is not None
+def _correct(host: Host, before: _Masses, after: _Masses, merge: Merge) -> None:
     volume = merge.carry(before.volume)
     reshaped = np.abs(after.volume - volume) > _ROUNDING * volume
     touched = reshaped | (merge.children > 1)
-    total = host.team.sum if host.partitioned else lambda own: own
-    room = total(after.volume[reshaped].sum())
+    room = _total(host, after.volume[reshaped].sum())
     fields = host.densities(write=True)
     for field, old, new in zip(fields, before.integrals, after.integrals, strict=True):
         wanted = merge.carry(old)
         mean = wanted / volume[:, None]
         if room:
             missing = (wanted - mean * after.volume[:, None])[reshaped].sum(axis=0)
-            mean[reshaped] += total(missing) / room
+            mean[reshaped] += _total(host, missing) / room
         shift = mean - new / after.volume[:, None]
         for block in field.blocks:
             rows = np.flatnonzero(touched[block.elements])

@@ -13,9 +13,9 @@ from amr_policy._anticipate.flow import Flow
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.families import Families, Merge
-from amr_policy._plan import conservation
 from amr_policy._plan.allocation import Goal, Merges, Plan, plan
 from amr_policy._plan.budget import affordable, total_count
+from amr_policy._plan.conservation import Ledger
 from amr_policy._plan.marking import top_k
 
 # A pass costs the same however little it does. After the first of its kind, one that would move
@@ -140,13 +140,12 @@ class Passes:
         merged = np.zeros(len(families.size), np.bool_)
         merged[chosen] = True
         merged = families.highest(merged)
-        masses = conservation.weigh(host)
+        ledger = Ledger(host)
         origin = host.coarsen(families, merged)
         if origin is None:
             return False
         merge = Merge(families, merged, origin)
-        if masses:
-            conservation.restore(host, masses, merge)
+        ledger.restore(merge)
 
         def carried(model: ErrorModel) -> ErrorModel:
             error, gain, loss = map(merge.mean, model.columns())

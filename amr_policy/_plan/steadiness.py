@@ -38,7 +38,7 @@ class Steadiness:
         self._left: _Left | None = None
         self._flow: np.ndarray | None = None
         self._frame: tuple[np.ndarray, float] | None = None
-        self._meshes: deque[np.ndarray] = deque(maxlen=6)  # sketches of the last ones
+        self._meshes: deque[np.ndarray] = deque(maxlen=3)  # sketches of the last ones
         self._calls = 0  # in a row, that found the field steady and still changed the mesh
         self._drift = 0.0  # the L2 distance that the field has gone since the mesh last changed
         self._travel = 0.0  # and the mesh's points, in sizes of its smallest element
@@ -69,7 +69,7 @@ class Steadiness:
         self._flow = flow
         self._drift += np.sqrt(squared)
         self.untouched = same_flow and squared == 0 and travel == 0
-        if self._has_returned(mesh) and same_flow:
+        if motion is None and self._has_returned(mesh) and same_flow:  # waves in a flow do return
             self._calls, self._drift = max(self._calls, len(_DEMANDS) - 2), 0.0
         elif not same_flow or self._drift > 2 * self._resolution:
             self._calls, self._drift, self._travel = 0, 0.0, 0.0

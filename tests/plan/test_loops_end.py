@@ -51,3 +51,12 @@ def test_a_tolerance_that_no_machine_could_meet_is_given_up():
     results = settle(RefinementController(u, tolerance=1e-14), u, front, 6)
     assert (bool(results[-1]), results[-1].reason) == (False, "unreachable")
     assert results[-1].elements < 300_000
+
+
+def test_a_train_of_waves_that_brings_the_mesh_back_is_still_followed():
+    u = l2(box(8, periodic=True))
+    amr = RefinementController(u, max_elements=500, max_depth=2)
+    for call in range(8):
+        shift = call / 4
+        interpolate(u, lambda x, s=shift: np.tanh(5 * np.sin(2 * np.pi * (x[:, 0] - s))))
+        assert amr.adapt([1.0, 0.0], 0.05)

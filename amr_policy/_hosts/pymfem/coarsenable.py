@@ -19,12 +19,7 @@ from amr_policy._mesh.reference import (
 )
 
 _PROBED: dict[tuple[str, int], bool] = {}  # by collection name and geometry
-# By how many vertices (0), edges, faces and elements of each shape one merge can enlarge a mesh.
-_AT_WORST = {
-    TETRAHEDRON: {SEGMENT: 6 - 1, TRIANGLE: 4 - 8, TETRAHEDRON: -7},
-    PRISM: {SEGMENT: 9 - 3, TRIANGLE: 2 - 4, SQUARE: 3 - 6, PRISM: -7},
-    CUBE: {0: -1, SEGMENT: 12 - 6, SQUARE: 6 - 12, CUBE: -7},
-}
+_EDGES = {TETRAHEDRON: 6, PRISM: 9, CUBE: 12}
 
 
 def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
@@ -52,22 +47,34 @@ def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
     return None
 
 
-def adds_dofs(mesh: Any, spaces: list[Any], merge: Callable[[Any], object]) -> bool:
-    """Whether `merge` would enlarge a space, which makes MFEM's serial update abort.
+def adds_dofs(
+    mesh: Any, spaces: list[Any], leaving: np.ndarray, merge: Callable[[Any], object]
+) -> bool:
+    """Whether `merge`, of the elements `leaving`, would enlarge a space. MFEM aborts on that.
 
     In 3D a parent among finer neighbours brings back its own edges and faces, while those of its
     children stay. Where that could outweigh what goes, the merge is tried on a copy.
     """
-    shapes = [code for code in _AT_WORST if mesh.HasGeometry(code)]
-    collections = [
-        space.FEColl()
-        for space in spaces
-        if any(
-            sum(n * space.FEColl().DofForGeometry(part) for part, n in _AT_WORST[code].items()) > 0
-            for code in shapes
+    if mesh.Dimension() < 3 or bind.is_a(mesh, "ParMesh"):  # the parallel update has no such check
+        return False
+    shapes = [SHAPES[code] for code in _EDGES if mesh.HasGeometry(code)]
+    parents = np.count_nonzero(leaving) // 8
+    edges = parents * max(_EDGES[shape.code] for shape in shapes)
+    edges -= _only_theirs(mesh.ElementToEdgeTable(), leaving)
+    new_faces = parents * max(len(shape.faces) for shape in shapes)
+    old_faces = _only_theirs(mesh.ElementToFaceTable(), leaving)
+    kinds = {TRIANGLE if len(face) == 3 else SQUARE for shape in shapes for face in shape.faces}
+
+    def at_worst(collection: Any) -> int:
+        on_faces = [collection.DofForGeometry(kind) for kind in kinds]
+        inside = min(collection.DofForGeometry(shape.code) for shape in shapes)
+        on_edges = edges * collection.DofForGeometry(SEGMENT)
+        return (
+            on_edges + new_faces * max(on_faces) - old_faces * min(on_faces) - 7 * parents * inside
         )
-    ]
-    if not collections or bind.is_a(mesh, "ParMesh"):
+
+    collections = [space.FEColl() for space in spaces if at_worst(space.FEColl()) > 0]
+    if not collections:
         return False
     mfem = bind.library(mesh)
     copy = mfem.Mesh(mesh, True)
@@ -79,6 +86,14 @@ def adds_dofs(mesh: Any, spaces: list[Any], merge: Callable[[Any], object]) -> b
     before = sizes()
     merge(copy)
     return bool((sizes() > before).any())
+
+
+def _only_theirs(table: Any, elements: np.ndarray) -> int:
+    """How many edges or faces no other element has."""
+    starts, entities = bind.table_view(table)
+    used = np.zeros(entities.max() + 1, np.bool_)
+    used[entities[np.repeat(~elements, np.diff(starts))]] = True
+    return len(used) - np.count_nonzero(used)
 
 
 def transforms_dofs(collection: Any, code: int) -> bool:

@@ -166,9 +166,9 @@ class PyMFEMHost:
         return parent
 
     def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray | None:
-        concerned = self.partitioned or bool(merged.any())
+        concerned, leaving = self.partitioned or bool(merged.any()), families.spread(merged)
         unsafe = concerned and coarsenable.adds_dofs(
-            self._mesh, self._spaces(), lambda copy: self._remesher.merge(copy, families, merged)
+            self._mesh, self._spaces(), leaving, lambda copy: self._remesher.merge(copy, leaving)
         )
         if self.team.max(unsafe):
             return None
@@ -176,7 +176,7 @@ class PyMFEMHost:
             return np.arange(self.count())
         with self._operation():
             origin = self._remesher.coarsen(families, merged)
-        self._depths.coarsened(origin, np.append(merged, False)[families.family_of[origin]])
+        self._depths.coarsened(origin, leaving[origin])
         return origin
 
     def densities(self, write: bool) -> list[Function]:

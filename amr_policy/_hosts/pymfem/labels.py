@@ -81,7 +81,7 @@ def check_boundary_in_tree(mesh: Any) -> None:
 
 def _is_interior(mesh: Any, face: int) -> bool:
     """The look that came before has exchanged the ghosts."""
-    return not mesh.GetFaceInformation(face).IsBoundary()
+    return mesh.GetFaceInfos(face)[1] >= 0
 
 
 class Labels:
@@ -123,7 +123,7 @@ class Labels:
         sides = _read_sides(self._mesh)
         wanted = self.table()[origin[sides.element], 1 + sides.face]
         family = families.family_of[origin[sides.element]]
-        new = np.append(merged, False)[family]
+        new = families.spread(merged)[origin[sides.element]]
         wanted[new] = self._parent_faces(families)[0][family[new], sides.face[new]]
         self._write(self._attributes[origin], sides, wanted)
 

@@ -64,7 +64,7 @@ class Remesher:
         """Returns `tree.origins`."""
         labels = Labels(self._mesh)
         with self._vertices.kept(), self._clock.stage("mfem"):
-            self.merge(self._mesh, families, merged)
+            self.merge(self._mesh, families.spread(merged))
         origin = tree.origins(self._mesh)
         labels.after_merging(families, merged, origin)
         return origin
@@ -76,9 +76,9 @@ class Remesher:
             self._mesh.Rebalance()
         labels.after_moving(np.rint(collect()).astype(np.int32))
 
-    def merge(self, mesh: Any, families: Families, merged: np.ndarray) -> None:
+    def merge(self, mesh: Any, children: np.ndarray) -> None:
         """MFEM's operation alone, on the mesh or a copy of it."""
-        keep = bind.vector(self._mfem, ~np.append(merged, False)[families.family_of])
+        keep = bind.vector(self._mfem, ~children)
         mesh.DerefineByError(keep, 0.5, self.nc_limit, 0)
 
     def _needs_tree(self) -> bool:
