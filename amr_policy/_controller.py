@@ -1,7 +1,7 @@
 """The public face: options in, one call to the core, a result out."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from amr_policy._core import AdaptResult, Core
 from amr_policy._estimate.loading import load_estimator
 from amr_policy._hosts.pymfem.host import PyMFEMHost, team_for
+from amr_policy._loop import Loop
 from amr_policy._options import Options
 from amr_policy._support.clock import Clock
 from amr_policy._support.warning import WarnOnce
@@ -18,20 +19,25 @@ class RefinementController:
     """Adapts the mesh of a PyMFEM GridFunction with a learned policy.
 
     Args:
-        field: an H1 or L2 GridFunction. With a ParGridFunction every call is collective.
+        field: a GridFunction or ComplexGridFunction, or a list of them on one mesh; in a list each
+            counts relative to its own range. With a ParGridFunction every call is collective.
         policy: a shipped name or the path of an `.onnx` file.
         k, fraction: `adapt` refines this many, or this share of the elements, once.
-            With no option at all, `fraction=0.1`.
+            With no option at all, `fraction=0.1`. Beside `tolerance`, it is the share for `Apply`.
         tolerance: `adapt` coarsens and refines to the smallest mesh whose predicted error,
             in the field's units and in `norm`, is below this.
         max_elements: a cap in any mode. Alone, `adapt` makes the best mesh within it.
-        max_depth: elements of this depth are not refined.
+        min_depth, max_depth: elements are refined to the one, and not beyond the other.
+        weight: a factor on each element's squared error. It and the depths are each a number, a
+            dict by element attribute, a Coefficient, or a function of the centres (n, dim) -> (n,).
         nc_limit: MFEM's limit on the level of hanging nodes; 0 for none.
-        norm: "l2" or "h1" (the seminorm), the error that the mesh should reduce.
+        norm: "l2", or "h1" for the gradient, curl or divergence: the error that the mesh should reduce.
         components: the components of a vector field that count; by default all.
         threads: for the kernels and the network.
         comm: an mpi4py communicator whose ranks each have a serial mesh, and share k and budgets.
         rebalance: whether `adapt` rebalances a nonconforming ParMesh that it has changed.
+        remesh_cost: what a remesh and your rebuild cost, in solver steps. `step` weighs it.
+        interval: the simulated time between the remeshes of `step`, if it is not to choose.
     """
 
     def __init__(
@@ -43,32 +49,65 @@ class RefinementController:
         fraction: float | None = None,
         tolerance: float | None = None,
         max_elements: int | None = None,
-        max_depth: int | None = None,
+        max_depth: Any = None,
         nc_limit: int = 0,
         norm: str = "l2",
         components: int | Iterable[int] | None = None,
         threads: int = 1,
         comm: Any = None,
         rebalance: bool = False,
+        weight: Any = None,
+        min_depth: Any = 0,
+        interval: float | None = None,
+        remesh_cost: float = 40,
     ) -> None:
         team, clock = team_for(field, comm), Clock()
         team.agree(call="RefinementController")
         with team.together():
             options = Options(
-                k, fraction, tolerance, max_elements, max_depth, nc_limit, norm, threads, rebalance
+                k=k,
+                fraction=fraction,
+                tolerance=tolerance,
+                max_elements=max_elements,
+                max_depth=max_depth,
+                nc_limit=nc_limit,
+                norm=norm,
+                threads=threads,
+                rebalance=rebalance,
+                weight=weight,
+                min_depth=min_depth,
+                interval=interval,
+                remesh_cost=remesh_cost,
             )
             self._host = PyMFEMHost(field, components, options, team, clock)
             estimator, identity = load_estimator(policy, options.threads)
         team.agree(**options.summary(), policy=identity, **self._host.summary())
         self._core = Core(self._host, estimator, options, clock, WarnOnce())
+        self._loop = Loop(self._core)
         self._refined = self._stopped = False
 
-    def track(self, *objects: Any) -> None:
+    def track(self, *objects: Any, true_dofs_of: Any = None) -> None:
         """Have `adapt` also update these fields, spaces and forms, or a BlockVector of fields.
 
-        Fields keep their values; forms must be assembled again.
+        Fields and QuadratureFunctions keep their values; forms must be assembled again. With
+        `true_dofs_of=u`, the one object is a Vector of u's true dofs, and holds the state.
         """
-        self._host.track(list(objects))
+        self._host.track(list(objects), true_dofs_of)
+
+    def fit(self, project: Callable[[], object]) -> AdaptResult:
+        """Call `project()`, which sets the fields on the present mesh, and adapt, until it settles.
+
+        It ends with `project()`, and leaves a margin for the first steps of a time loop.
+        """
+        return self._loop.fit(project)
+
+    def step(self, t: float, velocity: Any = None, *, wave_speed: float = 0.0) -> AdaptResult:
+        """Call before every solver step, with the time of the field. It remeshes when that pays.
+
+        The motion is read from the field's own change, unless `velocity` or `wave_speed` is given
+        as for `adapt`. If the result is true, make the solver's operator anew.
+        """
+        return self._loop.step(t, velocity, wave_speed)
 
     def score(
         self, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
@@ -123,3 +162,4 @@ class RefinementController:
         """Forget the outcome of earlier calls."""
         self._refined = self._stopped = False
         self._core.reset()
+        self._loop.reset()

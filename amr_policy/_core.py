@@ -1,23 +1,26 @@
 """Every decision, on arrays: look at the host, estimate, anticipate, plan, and have it remesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from amr_policy._anticipate.flow import Flow, fit_flow
+from amr_policy._anticipate.flow import fit_flow
 from amr_policy._anticipate.motion import Motion, read_motion
-from amr_policy._anticipate.transport import sweep
+from amr_policy._anticipate.transport import Carrier, sweep
+from amr_policy._estimate.combining import Estimate, Look, estimate_all, ranges
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._hosts.protocol import Host, Warn
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot, check_finite, mesh_snapshot
+from amr_policy._mesh.frames import element_frames
+from amr_policy._mesh.snapshot import MeshSnapshot, check_finite, mesh_snapshot
 from amr_policy._options import Options, whole
 from amr_policy._plan.allocation import Goal
 from amr_policy._plan.budget import affordable, eligible, total_count
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.passes import Outlook, Passes
-from amr_policy._plan.steadiness import Steadiness, l2_error
+from amr_policy._plan.regions import Regions
+from amr_policy._plan.steadiness import Steadiness
 from amr_policy._plan.trust import Trust
 from amr_policy._support.clock import Clock
 from amr_policy._support.interrupts import uninterrupted
@@ -25,18 +28,20 @@ from amr_policy._support.interrupts import uninterrupted
 
 @dataclass(frozen=True)
 class AdaptResult:
-    """What `adapt` did, summed over all ranks. It is true if the mesh changed.
+    """What a call did, summed over all ranks. It is true if the mesh changed.
 
     `reason` says why it stopped: "marked" (the k elements are refined), "max_elements",
-    "max_depth", "tolerance", "resolved" (no error is left worth an element), "growth" (this field
-    cannot tell how much finer the mesh must be: solve again) or "unreachable" (the error falls too
-    slowly ever to meet the tolerance).
+    "max_depth", "min_depth" (which the budget cannot pay for), "tolerance", "resolved" (no error
+    is left worth an element), "growth" (this field cannot tell how much finer the mesh must be:
+    solve again), "unreachable" (the error falls too slowly ever to meet the tolerance) or "waiting"
+    (`step` did not try to remesh).
     """
 
     refined: int  # elements marked and split, without those that they forced
     coarsened: int  # families of siblings merged
     elements: int
     reason: str
+    smallest: float = field(default=np.nan, compare=False)  # the least volume^(1/dim)
 
     def __bool__(self) -> bool:
         return self.refined > 0 or self.coarsened > 0
@@ -52,62 +57,62 @@ class Core:
         self._estimator, self._team, self._warn = estimator, host.team, warn
         if options.remeshes_fully or options.norm != "l2":
             self._need_errors("max_elements alone, tolerance or norm", "give k or fraction")
-        if options.max_depth is not None:
+        if options.weight is not None or host.relative:
+            self._need_errors("a weight or several fields", "leave those out")
+        self.regions = Regions(host, options)
+        self.regions.check()
+        self.regions.weight()
+        if self.regions.limits_depth:
             host.depths(np.arange(0))  # a mesh without a tree counts them from now on
         self.reset()
 
     def reset(self) -> None:
         self._steadiness, self._reason = Steadiness(self.host), ""
         self._trust = Trust(self._team, self.host.dim, self.options.max_elements)
+        self.expected = 0.0  # the squared error that the last remesh foresaw
 
     def score(self, *ahead: Any) -> np.ndarray:
         """`ahead`, here and below, is the velocity, the horizon and the wave speed."""
-        motion = self._begin("score", ahead)
-        model = self._errors(self._look(motion), motion)
+        model = self._errors(self.begin("score", ahead))
         return model.gain * model.unit
 
     def mark(self, k: Any, *ahead: Any) -> np.ndarray:
-        motion = self._begin("mark", ahead)
+        motion = self.begin("mark", ahead)
         with self._team.together():
             k = whole("k", k, 0)
         self._team.agree(k=k)
-        scores = self._errors(self._look(motion), motion).gain
+        scores = self._errors(motion).gain
         with self.clock.stage("marking"):
-            return top_k(eligible(self.host, scores, k, self.options.max_depth), k, self._team)
+            return top_k(eligible(self.regions, scores, k), k, self._team)
 
     def adapt(self, *ahead: Any) -> AdaptResult:
-        motion, options = self._begin("adapt", ahead), self.options
-        snapshot = self._look(motion)
-        if options.remeshes_fully:
-            return self._adapt_to_goal(snapshot, motion)
-        scores = self._errors(snapshot, motion).gain
-        with uninterrupted(), self.host.changing(True, options.rebalance, self._warn):
-            return self._balanced(self._refine_once(scores))
+        motion = self.begin("adapt", ahead)
+        if self.options.remeshes_fully:
+            look = self.look(paths=motion is not None)
+            estimate = self.estimate(look, resolve=True)
+            return self.remesh(look, estimate, self.flow(look.mesh, motion), motion)
+        scores = self._errors(motion).gain
+        with uninterrupted(), self.host.changing(True, self.options.rebalance, self._warn):
+            refined, reason = self._refine_once(scores)
+            self._balance(refined)
+        return self.result(refined, 0, reason)
 
     def apply(self) -> bool:
         """Refine the mesh alone, once, unless the tolerance is met; whether it did."""
-        model, tolerance = (
-            self._errors(self._look(self._begin("Apply")), None),
-            self.options.tolerance,
-        )
-        if tolerance and self._team.sum(model.error.sum()) * model.unit <= tolerance**2:
-            return False
+        model, tolerance = self._errors(self.begin("Apply")), self.options.tolerance
+        scores = model.gain
+        if tolerance and self.total(model) <= tolerance**2:
+            scores = np.full_like(scores, -np.inf)  # min_depth may still ask for some
         with uninterrupted(), self.host.changing(False, False, self._warn):
-            return bool(self._refine_once(model.gain))
+            return self._refine_once(scores)[0] > 0
 
-    def _need_errors(self, what: str, remedy: str) -> None:
-        if self._estimator.ranks_only:
-            raise ValueError(
-                f"policy {self._estimator.name} only ranks elements and cannot work with {what}: "
-                f'{remedy}, or use the policy "default"'
-            )
-
-    def _begin(self, call: str, ahead: tuple[Any, ...] = (None, None, 0.0)) -> Motion | None:
+    def begin(self, call: str, ahead: tuple[Any, ...] = (None, None, 0.0)) -> Motion | None:
         """Check the inputs of a call."""
         self.clock.reset()
         with self.clock.stage("snapshot"):
             self._team.agree(call=call)
             self.host.refresh()
+            self.regions.check()
             with self._team.together():
                 motion = read_motion(self.host, *ahead)
                 if motion is not None:
@@ -116,99 +121,132 @@ class Core:
             self._team.agree(**{"velocity, horizon or wave_speed": summary})
         return motion
 
+    def look(self, paths: bool) -> Look:
+        """With `paths`, errors can be carried over the mesh."""
+        host, mesh = self.host, self._mesh(paths)
+        with self.clock.stage("snapshot"):
+            with self._team.together():
+                fields = host.fields()
+                for observed in fields:
+                    check_finite(observed.function)
+            depths = host.depths(np.arange(mesh.count)) if self._estimator.ranks_only else None
+            return Look(mesh, fields, ranges(fields, self._team) if host.relative else None, depths)
+
+    def estimate(self, look: Look, resolve: bool) -> Estimate:
+        request = Request(self.options.norm, self.options.threads, self.clock)
+        return estimate_all(self._estimator, look, request, resolve)
+
+    def flow(self, mesh: MeshSnapshot, motion: Motion | None) -> Carrier | None:
+        if motion is None:
+            return None
+        with self.clock.stage("transport"):
+            return fit_flow(mesh, motion)
+
+    def outlook(self, model: ErrorModel, mesh: MeshSnapshot, flow: Carrier | None) -> Outlook:
+        return Outlook(model, flow, flow and self._sweep(model, flow, mesh), self.regions.weight())
+
+    def total(self, model: ErrorModel) -> float:
+        """The squared error of the whole mesh."""
+        return float(self._team.sum(model.error.sum()) * model.unit)
+
+    def volumes(self) -> np.ndarray:
+        return element_frames(self.host.coordinates(), self.host.dim, self.host.count(), 1).volume
+
+    def result(self, refined: int, coarsened: int, reason: str) -> AdaptResult:
+        with self.clock.stage("snapshot"):
+            least = -self._team.max(-self.volumes().min(initial=np.inf))
+        smallest = float(least ** (1 / self.host.dim))
+        return AdaptResult(refined, coarsened, total_count(self.host), reason, smallest)
+
+    def remesh(
+        self, look: Look, estimate: Estimate, flow: Carrier | None, motion: Motion | None
+    ) -> AdaptResult:
+        """Coarsen and refine, to the budget or the tolerance. `motion` is what the user gave."""
+        host, steadiness = self.host, self._steadiness
+        steadiness.compare(look, motion, anticipating=flow is not None)
+        if steadiness.untouched and not self.regions.varies:
+            return self.result(0, 0, self._reason)
+        outlook = self.outlook(estimate.model, look.mesh, flow)
+        count, self.expected = total_count(host), self.total(outlook.errors())
+        goal, error = self._goal(outlook.errors(), estimate.rate), self.expected
+        if goal is None:
+            return self.result(0, 0, "unreachable")
+        passes = Passes(host, goal, self.regions, outlook, self._sweep)
+        with uninterrupted(), self.clock.stage("marking"), host.changing(True, True, self._warn):
+            if self._may_coarsen():
+                passes.coarsen(steadiness.demand)
+            reason = passes.refine()
+            if reason == "max_elements" and goal.budget != self.options.max_elements:
+                reason = "growth"
+            self._reason, self.expected = reason, passes.error * estimate.model.unit
+            self._balance(passes.refined + passes.coarsened)
+        self._trust.remember(count, error, reason)
+        steadiness.remember(passes.refined + passes.coarsened > 0, estimate.resolution)
+        self._caution(reason)
+        return self.result(passes.refined, passes.coarsened, reason)
+
+    def _need_errors(self, what: str, remedy: str) -> None:
+        if self._estimator.ranks_only:
+            raise ValueError(
+                f"policy {self._estimator.name} only ranks elements and cannot work with {what}: "
+                f'{remedy}, or use the policy "default"'
+            )
+
     def _mesh(self, paths: bool) -> MeshSnapshot:
         host, threads = self.host, self.options.threads
         with self.clock.stage("snapshot"):
             return mesh_snapshot(host.coordinates(), host.connectivity(), host.dim, threads, paths)
 
-    def _look(self, motion: Motion | None) -> Snapshot:
-        host = self.host
-        with self.clock.stage("snapshot"), self._team.together():
-            field = host.field()
-            check_finite(field)
-            depths = host.depths(np.arange(host.count())) if self._estimator.ranks_only else None
-        return Snapshot(self._mesh(paths=motion is not None), field, depths)
-
-    def _estimate(self, snapshot: Snapshot) -> ErrorModel:
-        request = Request(self.options.norm, self.options.threads, self.clock)
-        return self._estimator.estimate(snapshot, request)
-
-    def _sweep(self, model: ErrorModel, flow: Flow, mesh: MeshSnapshot | None = None) -> ErrorModel:
+    def _sweep(
+        self, model: ErrorModel, flow: Carrier, mesh: MeshSnapshot | None = None
+    ) -> ErrorModel:
         mesh = mesh or self._mesh(paths=True)
         with self.clock.stage("transport"):
             return sweep(model, mesh, flow, self.options.threads)
 
-    def _outlook(self, model: ErrorModel, mesh: MeshSnapshot, motion: Motion | None) -> Outlook:
-        if motion is None:
-            return Outlook(model, None, None)
-        with self.clock.stage("transport"):
-            flow = fit_flow(mesh, motion)
-        return Outlook(model, flow, self._sweep(model, flow, mesh))
-
-    def _errors(self, snapshot: Snapshot, motion: Motion | None) -> ErrorModel:
+    def _errors(self, motion: Motion | None) -> ErrorModel:
         """Over the horizon, if there is one."""
-        outlook = self._outlook(self._estimate(snapshot), snapshot.mesh, motion)
-        return outlook.ahead or outlook.present
+        look = self.look(paths=motion is not None)
+        model = self.estimate(look, resolve=False).model
+        return self.outlook(model, look.mesh, self.flow(look.mesh, motion)).errors()
 
-    def _refine_once(self, scores: np.ndarray) -> AdaptResult:
+    def _refine_once(self, scores: np.ndarray) -> tuple[int, str]:
         host, options = self.host, self.options
         with self.clock.stage("marking"):
             count = total_count(host)
             k = min(options.how_many(count), count)
-            scores = eligible(host, scores, k, options.max_depth)
-            allowed = int(min(k, self._team.sum(np.count_nonzero(scores > -np.inf))))
-            marks, total = affordable(host, scores, allowed, options.max_elements)
+            scores = eligible(self.regions, scores, k)
+            counts = [np.count_nonzero(scores > -np.inf), np.count_nonzero(scores == np.inf)]
+            allowed, owed = np.minimum(self._team.sum(np.array(counts)), k)
+            marks, total = affordable(host, scores, int(allowed), options.max_elements)
             if total:
                 host.refine(marks)
-        reason = "max_elements" if total < allowed else "max_depth" if total < k else "marked"
-        return AdaptResult(total, 0, total_count(host), reason)
+        if total < allowed:
+            return total, self._caution("min_depth" if total < owed else "max_elements")
+        return total, "max_depth" if total < k else "marked"
 
-    def _adapt_to_goal(self, snapshot: Snapshot, motion: Motion | None) -> AdaptResult:
-        steadiness, count = self._steadiness, total_count(self.host)
-        steadiness.compare(snapshot, motion)
-        if steadiness.untouched:
-            return AdaptResult(0, 0, count, self._reason)
-        model = self._estimate(snapshot)
-        resolution = l2_error(model, snapshot.mesh, self.options.norm, self._team)
-        result = self._remesh(snapshot, self._outlook(model, snapshot.mesh, motion))
-        steadiness.remember(bool(result), resolution)
-        self._reason = result.reason
-        return result
+    def _goal(self, model: ErrorModel, rate: int) -> Goal | None:
+        """None if the tolerance is out of all reach."""
+        options, trust = self.options, self._trust
+        if options.tolerance is None:
+            return Goal(options.max_elements or 0, None)
+        if trust.hopeless(total_count(self.host), self.expected, options.tolerance**2):
+            return None
+        tolerance = options.tolerance**2 / (model.unit or 1e-300)
+        budget = trust.budget(model, self.regions, tolerance, rate)
+        return Goal(budget, tolerance, self._steadiness.aim, options.max_elements)
 
-    def _remesh(self, snapshot: Snapshot, outlook: Outlook) -> AdaptResult:
-        """Coarsen and refine, to the budget or the tolerance."""
-        host, options, trust = self.host, self.options, self._trust
-        count, model = total_count(host), outlook.ahead or outlook.present
-        goal, error = Goal(options.max_elements or 0, None), 0.0
-        if options.tolerance is not None:
-            error = self._team.sum(model.error.sum()) * model.unit
-            if trust.hopeless(count, error, options.tolerance**2):
-                return AdaptResult(0, 0, count, "unreachable")
-            tolerance = options.tolerance**2 / (model.unit or 1e-300)
-            rate = 2 * max(snapshot.field.order + (options.norm == "l2"), 1)
-            budget = trust.budget(model, self._room(), tolerance, rate)
-            goal = Goal(budget, tolerance, self._steadiness.aim)
-        passes = Passes(host, goal, self._room, outlook, self._sweep)
-
-        with uninterrupted(), self.clock.stage("marking"), host.changing(True, True, self._warn):
-            if self._may_coarsen():
-                passes.coarsen(self._steadiness.demand)
-            reason = passes.refine()
-            if reason == "max_elements" and goal.budget != options.max_elements:
-                reason = "growth"
-            trust.remember(count, error, reason)
-            result = AdaptResult(passes.refined, passes.coarsened, total_count(host), reason)
-            return self._balanced(result)
-
-    def _room(self) -> np.ndarray:
-        if self.options.max_depth is None:
-            return np.full(self.host.count(), np.inf)
-        return self.options.max_depth - self.host.depths(np.arange(self.host.count())) + 1e-9
-
-    def _balanced(self, result: AdaptResult) -> AdaptResult:
-        if result and self.options.rebalance:
+    def _balance(self, changes: int) -> None:
+        if changes and self.options.rebalance:
             self.host.rebalance()
-        return result
+
+    def _caution(self, reason: str) -> str:
+        if reason == "min_depth":
+            self._warn(
+                f"max_elements={self.options.max_elements} is too small for min_depth, so some "
+                "elements stay coarser: raise the one or lower the other"
+            )
+        return reason
 
     def _may_coarsen(self) -> bool:
         with self._team.together():  # the user may have made warnings errors

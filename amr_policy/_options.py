@@ -1,8 +1,9 @@
 """The controller's options, checked once."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 
@@ -31,28 +32,55 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def _by_region(name: str, given: Any, check: Callable[[str, Any], float]) -> Any:
+    """A coefficient or a function can be checked only on a mesh."""
+    if isinstance(given, Mapping):
+        pairs = {whole(f"each attribute in {name}", a, 1): v for a, v in given.items()}
+        return {a: check(f"{name} for attribute {a}", pairs[a]) for a in sorted(pairs)}
+    return check(name, given) if isinstance(given, numbers.Number | str | None) else given
+
+
 @dataclass
 class Options:
     k: int | None = None
     fraction: float | None = None
     tolerance: float | None = None
     max_elements: int | None = None
-    max_depth: int | None = None
+    max_depth: Any = None  # this, min_depth and weight may vary by region
     nc_limit: int = 0
     norm: str = "l2"
     threads: int = 1
     rebalance: bool = False
+    weight: Any = None
+    min_depth: Any = 0
+    interval: float | None = None
+    remesh_cost: float = 40
 
     def __post_init__(self) -> None:
         given = [name for name in ("k", "fraction", "tolerance") if getattr(self, name) is not None]
-        if len(given) > 1:
+        if "k" in given and len(given) > 1:
             raise ValueError(
                 f"{' and '.join(given)} each say how much to refine: give only one of them "
                 "(max_elements can cap any)"
             )
-        for name, least in ("k", 0), ("max_elements", 1), ("max_depth", 0):
+        for name, least in ("k", 0), ("max_elements", 1):
             if getattr(self, name) is not None:
                 setattr(self, name, whole(name, getattr(self, name), least))
+        self.min_depth = _by_region("min_depth", self.min_depth, partial(whole, least=0))
+        if self.max_depth is not None:
+            self.max_depth = _by_region("max_depth", self.max_depth, partial(whole, least=0))
+        if self.weight is not None:
+            self.weight = _by_region("weight", self.weight, not_negative)
+        if all(isinstance(d, int) for d in (self.min_depth, self.max_depth)) and (
+            self.min_depth > self.max_depth
+        ):
+            raise ValueError(
+                f"min_depth is {self.min_depth}, above max_depth of {self.max_depth}: "
+                "lower the one or raise the other"
+            )
+        if self.interval is not None:
+            self.interval = _positive("interval", self.interval, 1e300, "positive and finite")
+        self.remesh_cost = not_negative("remesh_cost", self.remesh_cost)
         self.nc_limit = whole("nc_limit", self.nc_limit, 0)
         self.threads = whole("threads", self.threads, 1)
         self.rebalance = bool(self.rebalance)
@@ -66,12 +94,17 @@ class Options:
     @property
     def remeshes_fully(self) -> bool:
         """Whether `adapt` coarsens and refines to a goal, rather than refining once."""
-        has_goal = self.tolerance is not None or self.max_elements is not None
-        return has_goal and self.k is None and self.fraction is None
+        alone = self.max_elements is not None and self.k is None and self.fraction is None
+        return alone or self.tolerance is not None
 
     def summary(self) -> dict[str, Any]:
         """What all ranks must give alike."""
-        return {name: value for name, value in vars(self).items() if name != "threads"}
+        plain = numbers.Number | str | dict | None
+        return {
+            name: value if isinstance(value, plain) else "a coefficient or function"
+            for name, value in vars(self).items()
+            if name != "threads"
+        }
 
     def how_many(self, elements: int) -> int:
         if self.k is not None:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +12,23 @@ from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import kernel, scratch, sized
 
 _CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream
+
+
+@dataclass(frozen=True)
+class Ray:
+    """A share of each element's error, and how it moves over the whole horizon."""
+
+    share: float | np.ndarray
+    table: np.ndarray  # as in `Flow`
+    own: np.ndarray | None = None  # (n, sdim) a displacement that the particle keeps, besides
+
+
+@cache
+def directions(sdim: int) -> np.ndarray:
+    """Unit vectors along the axes and the diagonals."""
+    steps = np.array(list(itertools.product((-1, 0, 1), repeat=sdim)))
+    steps = steps[np.isin(np.abs(steps).sum(axis=1), (1, sdim))]
+    return steps / np.linalg.norm(steps, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -32,16 +50,14 @@ class Flow:
         """After a remesh, through which `carry` takes rows of element values."""
         return self if self.constant else Flow(carry(self.table), self.reach)
 
-    def rays(self) -> Iterator[tuple[float, "Flow"]]:
-        """Shares of the error and the flows that carry them: the stream, and a fan of waves."""
-        yield (_CARRIED if self.reach else 1.0), Flow(self.table)
-        if self.reach:
-            steps = np.array(list(itertools.product((-1, 0, 1), repeat=self.table.shape[1])))
-            steps = steps[np.isin(np.abs(steps).sum(axis=1), (1, steps.shape[1]))]
-            for step in steps:  # along the axes and the diagonals
-                table = self.table.copy()
-                table[:, :, 0] += self.reach * step / np.linalg.norm(step)
-                yield (1 - _CARRIED) / len(steps), Flow(table)
+    def rays(self, mesh: MeshSnapshot) -> Iterator[Ray]:
+        """The stream, and a fan of waves."""
+        yield Ray(_CARRIED if self.reach else 1.0, self.tangential(mesh).table)
+        fan = directions(mesh.sdim) if self.reach else []
+        for direction in fan:
+            table = self.table.copy()
+            table[:, :, 0] += self.reach * direction
+            yield Ray((1 - _CARRIED) / len(fan), Flow(table).tangential(mesh).table)
 
     def tangential(self, mesh: MeshSnapshot) -> "Flow":
         """Without the part that leaves a surface or a curve."""

@@ -26,15 +26,15 @@ def read_motion(host: Host, velocity: Any, horizon: Any, wave_speed: Any) -> Mot
     wave_speed = not_negative("wave_speed", wave_speed)
     if velocity is None and horizon is None and wave_speed == 0:
         return None
-    if velocity is None or horizon is None:
+    if horizon is None or (velocity is None and wave_speed == 0):
         raise ValueError(
-            "velocity and horizon go together, and wave_speed needs them: give both (horizon is "
-            "the simulated time until the next adapt) or neither"
+            "velocity or wave_speed go together with horizon, the simulated time until the next "
+            "adapt: give both or neither"
         )
     horizon = not_negative("horizon", horizon)
 
     count, sdim = host.count(), host.sdim
-    values = np.asarray(host.velocity(velocity))
+    values = np.zeros(sdim) if velocity is None else np.asarray(host.velocity(velocity))
     if values.dtype.kind not in "fiu":
         raise TypeError(
             f"velocity cannot be a {type(velocity).__name__} of this kind: give a real vector, an "

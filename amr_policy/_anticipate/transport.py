@@ -11,7 +11,8 @@ j + 1 and j - 1 give the gain and the loss of d. The cost grows with the element
 
 import numpy as np
 
-from amr_policy._anticipate.flow import Flow
+from amr_policy._anticipate.drift import Drift
+from amr_policy._anticipate.flow import Flow, Ray
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._mesh.function import CHUNK
 from amr_policy._mesh.reference import SHAPES
@@ -23,7 +24,9 @@ from amr_policy._support.kernels import in_chunks, inline, kernel, scratch, size
 PRESENT = 0.05
 MOST_STEPS = 10_000  # per particle; the rest of a longer path is dropped
 
-# A particle's columns; its position follows them.
+Carrier = Flow | Drift
+
+# A particle's columns; its position follows them, and then its own displacement if it has one.
 _POSITION = 7
 _ELEMENT, _LEFT, _STEPS, _LEVEL, _ERROR, _DECAY, _GROWTH = range(_POSITION)
 
@@ -32,29 +35,29 @@ for _shape in SHAPES.values():
     _PLANES[_shape.code, : len(_shape.faces), : _shape.dim] = _shape.planes
 
 
-def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int = 1) -> ErrorModel:
+def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Carrier, threads: int = 1) -> ErrorModel:
     """The errors averaged over the horizon. Collective: particles pass from rank to rank."""
-    totals = [PRESENT * column for column in model.columns()]
-    for share, ray in flow.rays():
-        for total, later in zip(totals, _carry(model, mesh, ray, threads).T, strict=True):
-            total += (1 - PRESENT) * share * later
-    error, gain, loss = map(rounded, totals)
+    totals = PRESENT * np.array(model.columns())
+    payload = np.log2(mesh.volume) / -mesh.dim, model.decay, model.growth
+    for ray in flow.rays(mesh):
+        totals += (1 - PRESENT) * _carry(ray.share * model.error, payload, mesh, ray, threads).T
+    error, gain, loss = rounded(totals)
     return ErrorModel(error, gain, loss, model.unit)
 
 
-def _carry(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int) -> np.ndarray:
+def _carry(
+    error: np.ndarray, payload: tuple[np.ndarray, ...], mesh: MeshSnapshot, ray: Ray, threads: int
+) -> np.ndarray:
     """(n, 3): the error, gain and loss that the particles leave on each element."""
     links, frames, halo = mesh.adjacency, mesh.frames, mesh.halo
-    level = np.log2(mesh.volume) / -mesh.dim
     graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift, mesh.across
-    geometry = frames.centre, frames.inverse, level, mesh.codes, _PLANES
-    table = flow.tangential(mesh).table
-    sizes = sized(mesh.dim), sized(mesh.sdim), sized(table.shape[2]), sized(3)
-    payload = level, model.error, model.decay, model.growth
-    sources = np.flatnonzero(model.error > 0)
+    geometry = frames.centre, frames.inverse, payload[0], mesh.codes, _PLANES
+    table, owned = ray.table, 0 if ray.own is None else mesh.sdim
+    sizes = sized(mesh.dim), sized(mesh.sdim), sized(table.shape[2]), sized(owned + 1), sized(3)
+    width, sources = _POSITION + mesh.sdim + owned, np.flatnonzero(error > 0)
     share = max(-(-len(sources) // threads), CHUNK)
     sums = np.zeros((max(-(-len(sources) // share), 1), mesh.count, 3))  # one for each thread
-    leaving = [np.empty((0, _POSITION + mesh.sdim))]
+    leaving = [np.empty((0, width))]
 
     def trace(particles: np.ndarray, into: np.ndarray) -> None:
         _trace(particles, *graph, *geometry, table, into, *sizes)
@@ -64,8 +67,10 @@ def _carry(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int) -> n
     def launch(start: int, stop: int) -> None:
         for first in range(start, stop, CHUNK):
             elements = sources[first : min(first + CHUNK, stop)]
-            particles = np.empty((len(elements), _POSITION + mesh.sdim))
-            _launch(elements, *payload, frames.centre, frames.inverse, particles)
+            particles = np.empty((len(elements), width))
+            _launch(elements, error, *payload, frames.centre, frames.inverse, particles)
+            if ray.own is not None:
+                particles[:, -owned:] = ray.own[elements]
             trace(particles, sums[start // share])
 
     in_chunks(launch, len(sources), share, threads)
@@ -79,8 +84,8 @@ def _carry(model: ErrorModel, mesh: MeshSnapshot, flow: Flow, threads: int) -> n
 @kernel
 def _launch(
     elements: np.ndarray,
-    level: np.ndarray,
     error: np.ndarray,
+    level: np.ndarray,
     decay: np.ndarray,
     growth: np.ndarray,
     centre: np.ndarray,
@@ -141,6 +146,48 @@ def _turn(
             out[s] += rotation[motion, t, s] * (x[t] - shift[motion, t])
 
 
+@inline
+def _reflect(
+    inverse: np.ndarray,
+    e: int,
+    planes: np.ndarray,
+    code: int,
+    face: int,
+    v: np.ndarray,
+    dim: int,
+    sdim: int,
+    normal: np.ndarray,
+) -> None:
+    along = square = 0.0
+    for s in range(sdim):
+        normal[s] = 0.0
+        for a in range(dim):
+            normal[s] += planes[code, face, a] * inverse[e, a, s]
+        along, square = along + normal[s] * v[s], square + normal[s] ** 2
+    for s in range(sdim):
+        v[s] -= 2 * along / square * normal[s]
+
+
+@inline
+def _keep_tangent(
+    inverse: np.ndarray, e: int, v: np.ndarray, dim: int, sdim: int, a: np.ndarray, b: np.ndarray
+) -> None:
+    """Turn v into a curve's or surface's tangent space, which the rows of `inverse` span."""
+    aa = ab = bb = av = bv = before = after = 0.0
+    for s in range(sdim):
+        a[s], b[s] = inverse[e, 0, s], inverse[e, dim - 1, s]
+        aa, ab = aa + a[s] * a[s], ab + a[s] * b[s]
+    for s in range(sdim):
+        b[s] -= ab / aa * a[s]
+        bb, av, bv = bb + b[s] * b[s], av + a[s] * v[s], bv + b[s] * v[s]
+        before += v[s] * v[s]
+    for s in range(sdim):
+        v[s] = av / aa * a[s] + (bv / bb * b[s] if dim == 2 else 0.0)
+        after += v[s] * v[s]
+    for s in range(sdim):  # a bend does not slow it, but a ray out of the surface stays short
+        v[s] *= np.sqrt(before / after) if after > 0.5 * before else 1.0
+
+
 @kernel
 def _trace(
     particles: np.ndarray,
@@ -160,17 +207,21 @@ def _trace(
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
     terms: tuple[int, ...],
+    owns: tuple[int, ...],
     three: tuple[int, ...],
 ) -> None:
     """Move particles until their time is up, they leave the domain, or they reach a ghost."""
     dim, sdim, count, affine = len(dims), len(sdims), len(sums), len(terms) > 1
     x, y, v = scratch(three, three), scratch(three, three), scratch(three, three)
-    z, w = scratch(three, three), scratch(three, three)
+    z, w, own = scratch(three, three), scratch(three, three), scratch(three, three)
+    owned = len(owns) - 1  # sdim, or 0 for particles that only follow the table
     for n in range(len(particles)):
         at, left, steps = int(particles[n, _ELEMENT]), particles[n, _LEFT], particles[n, _STEPS]
         decay, growth = particles[n, _DECAY], particles[n, _GROWTH]
         for s in range(sdim):
             x[s] = particles[n, _POSITION + s]
+        for s in range(owned):
+            own[s] = particles[n, _POSITION + sdim + s]
         known, error, gain, loss, stalls = np.inf, 0.0, 0.0, 0.0, 0
         while left > 0 and at < count:
             e = np.uint64(at)
@@ -179,6 +230,8 @@ def _trace(
                 y[s] = x[s] - centre[e, s]
                 v[s] = 0.0
             _apply(inverse, e, y, dim, sdim, z)
+            if owned and dim < sdim:
+                _keep_tangent(inverse, e, own, dim, sdim, w, y)
             time, face = 0.0, -1
             for _ in range(2 if affine else 1):  # the midpoint rule
                 for s in range(sdim):
@@ -187,6 +240,8 @@ def _trace(
                     v[s] = flow[e if affine else np.uint64(0), s, 0]
                     for t in range(len(terms) - 1):
                         v[s] += flow[e, s, 1 + t] * y[t]
+                for s in range(owned):
+                    v[s] += own[s]
                 _apply(inverse, e, v, dim, sdim, w)
                 time, face = _exit(planes, code, z, w, dim)
                 time = min(time, left)
@@ -251,6 +306,9 @@ def _trace(
                     gauge = max(gauge, height)
                 if gauge < best:
                     chosen, best = entry, gauge
+            if chosen < 0 and owned:  # a wave comes back from a wall, near the path that it took
+                _reflect(inverse, e, planes, code, face, own, dim, sdim, y)
+                continue
             if chosen < 0:
                 left = 0.0
                 break
@@ -258,6 +316,12 @@ def _trace(
             _turn(rotation, shift, seam[chosen], x, sdim, y)
             for s in range(sdim):
                 x[s] = y[s]
+            for s in range(owned):
+                y[s] = own[s] + shift[seam[chosen], s]
+            if owned:
+                _turn(rotation, shift, seam[chosen], y, sdim, own)
         particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = at, left, steps
         for s in range(sdim):
             particles[n, _POSITION + s] = x[s]
+        for s in range(owned):
+            particles[n, _POSITION + sdim + s] = own[s]

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from amr_policy._mesh.families import Families
-from amr_policy._mesh.function import Function
+from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._support.team import Team
 
@@ -15,7 +15,7 @@ Warn = Callable[[str], None]
 
 
 class Host(Protocol):
-    """A mesh, the field to observe, and all that must follow the mesh.
+    """A mesh, the fields to observe, and all that must follow the mesh.
 
     Elements are numbered per rank. Arrays may view the host's memory, and are valid until the mesh
     changes. A method is collective over `team` only if it says so, and then raises on all ranks.
@@ -23,6 +23,7 @@ class Host(Protocol):
 
     team: Team
     partitioned: bool  # whether the ranks hold parts of one mesh, or a mesh each
+    relative: bool  # whether each observed field counts relative to its own range
     dim: int
     sdim: int
 
@@ -33,10 +34,13 @@ class Host(Protocol):
         """A number that changes whenever the elements do."""
 
     def refresh(self) -> None:
-        """Check that the observed field can be read, and bring it up to date. Collective."""
+        """Check that the observed fields can be read, and bring them up to date. Collective."""
 
-    def field(self) -> Function:
-        """The observed field, with the components that count."""
+    def fields(self) -> list[Observed]:
+        """With the components that count. There are several only if `relative`."""
+
+    def projecting(self) -> AbstractContextManager[None]:
+        """Around the user's call that sets the fields, or else the vectors of their true dofs."""
 
     def coordinates(self) -> Function: ...
 
@@ -51,6 +55,11 @@ class Host(Protocol):
 
     def velocity(self, given: Any) -> Any:
         """The host's own kinds of velocity as an array; anything else as it is."""
+
+    def attributes(self) -> np.ndarray: ...
+
+    def at_centres(self, given: Any) -> np.ndarray | None:
+        """(n,) values of the host's own kind of scalar coefficient; None for anything else."""
 
     def changing(self, tracked: bool, several: bool, warn: Warn) -> AbstractContextManager[None]:
         """Around all operations of one call. It raises or warns on entry, before any change.

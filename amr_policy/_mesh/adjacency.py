@@ -34,6 +34,10 @@ class Adjacency(NamedTuple):
         owners = np.repeat(np.arange(count), np.diff(self.starts))
         kept = attributes[owners] == attributes[self.neighbours]
         kept |= (np.bincount(owners[kept], minlength=count) == 0)[owners]
+        return self.only(kept)
+
+    def only(self, kept: np.ndarray) -> "Adjacency":
+        """With those entries where `kept` is true."""
         starts = np.concatenate([[0], np.cumsum(kept)])[self.starts]
         return self._replace(starts=starts, neighbours=self.neighbours[kept], seam=self.seam[kept])
 

@@ -42,6 +42,15 @@ class Function:
             in_chunks(partial(piece, block), len(block.elements), CHUNK, threads)
 
 
+@dataclass(frozen=True)
+class Observed:
+    """A field that the mesh is to resolve."""
+
+    function: Function
+    # For norm="h1", if that is not the gradient's: the curl or the divergence.
+    derivative: Function | None = None
+
+
 @cache
 def _matrix(basis: Basis, degree: int) -> np.ndarray:
     return np.vstack([basis.taylor(degree), basis.modes[1:]])

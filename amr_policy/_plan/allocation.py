@@ -32,6 +32,7 @@ class Goal:
     budget: int
     tolerance: float | None  # squared, in the unit of the errors
     aim: float = 0.95  # of the tolerance, so that rounding and small changes do not cross it again
+    cap: int | None = None  # with a tolerance: what min_depth may take, beyond the trusted budget
 
 
 @dataclass(frozen=True)

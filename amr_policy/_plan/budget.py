@@ -4,21 +4,24 @@ import numpy as np
 
 from amr_policy._hosts.protocol import Host
 from amr_policy._plan.marking import top_k
+from amr_policy._plan.regions import Regions
 
 
 def total_count(host: Host) -> int:
     return int(host.team.sum(host.count()))
 
 
-def eligible(host: Host, scores: np.ndarray, k: int, max_depth: int | None) -> np.ndarray:
-    """The scores, with -inf for every element at `max_depth` that could be among the top k.
+def eligible(regions: Regions, scores: np.ndarray, k: int) -> np.ndarray:
+    """The scores, with inf below `min_depth`, and -inf at `max_depth` wherever that matters.
 
-    Depths can be costly, so only candidates are asked for theirs.
+    Depths can be costly, so only candidates for the top k are asked for theirs.
     """
-    scores, wanted = scores.copy(), k
-    while max_depth is not None:
+    scores, wanted, owed = scores.copy(), k, regions.owed()
+    if owed is not None:
+        scores[owed > 0] = np.inf
+    while regions.limits_depth:
         candidates = top_k(scores, wanted)
-        too_deep = host.depths(candidates) + 1 > max_depth + 1e-9
+        too_deep = regions.room(candidates) < 1
         scores[candidates[too_deep]] = -np.inf
         if len(candidates) < wanted or np.count_nonzero(~too_deep) >= k:
             break

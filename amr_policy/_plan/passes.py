@@ -5,11 +5,11 @@ Its predictions follow the elements through every pass, and are swept anew over 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from amr_policy._anticipate.flow import Flow
+from amr_policy._anticipate.transport import Carrier
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.families import Families, Merge
@@ -17,6 +17,7 @@ from amr_policy._plan.allocation import Goal, Merges, Plan, plan
 from amr_policy._plan.budget import affordable, total_count
 from amr_policy._plan.conservation import Ledger
 from amr_policy._plan.marking import top_k
+from amr_policy._plan.regions import Regions
 
 # A pass costs the same however little it does. After the first of its kind, one that would move
 # less than this share of the elements and of the squared error is left out.
@@ -29,43 +30,53 @@ class Outlook:
     """All that follows the elements through the passes."""
 
     present: ErrorModel
-    flow: Flow | None
+    flow: Carrier | None
     ahead: ErrorModel | None  # over the horizon; None until it has been swept over this mesh
+    weight: np.ndarray | None  # it belongs to the place, so it comes after the sweep
+
+    def errors(self) -> ErrorModel:
+        """Those that count."""
+        model = self.ahead or self.present
+        if self.weight is None:
+            return model
+        error, gain, loss = (column * self.weight for column in model.columns())
+        return ErrorModel(error, gain, loss, model.unit)
 
 
 class Passes:
-    """Collective. `room` and `sweep` work on the host's mesh as it then is.
-
-    The first says how many more times each element may be split; the second carries errors along
-    a flow.
-    """
+    """Collective. `sweep` carries errors along a flow, over the host's mesh as it then is."""
 
     def __init__(
         self,
         host: Host,
         goal: Goal,
-        room: Callable[[], np.ndarray],
+        regions: Regions,
         outlook: Outlook,
-        sweep: Callable[[ErrorModel, Flow], ErrorModel],
+        sweep: Callable[[ErrorModel, Carrier], ErrorModel],
     ) -> None:
-        self._host, self._goal, self._room = host, goal, room
+        self._host, self._goal, self._regions = host, goal, regions
         self._outlook, self._sweep = outlook, sweep
         self._added = 2**host.dim - 1  # by one split
         self.refined = self.coarsened = 0
+        self.error = 0.0  # the total squared error foreseen for the mesh that they leave
 
     def coarsen(self, demand: float) -> None:
         """Merge families, if the whole plan cuts the error or the elements to `demand`."""
         host, goal = self._host, self._goal
+        if (owed := self._regions.owed()) is not None:  # make room for what min_depth will add
+            need = host.team.sum((2.0 ** (host.dim * owed) - 1).sum())
+            goal = replace(goal, budget=goal.budget - int(need))
         for number in range(_MOST_PASSES):
             families, ahead = host.families(), self._ahead()
-            ours = np.flatnonzero(families.ours & families.allowed)
+            levels = self._regions.spare_levels(families)
+            ours = np.flatnonzero(families.ours & families.allowed & (levels > 0))
             merges = Merges(
                 families.size[ours],
                 families.reduce(ahead.error)[ours],
                 families.reduce(ahead.loss)[ours],
-                host.depths(families.first[ours]),
+                levels[ours],
             )
-            proposal = plan(ahead, self._room(), merges, host.dim, goal, host.team)
+            proposal = plan(ahead, self._regions.room(), merges, host.dim, goal, host.team)
             count = total_count(host)
             if proposal.merges == 0:
                 return
@@ -86,13 +97,17 @@ class Passes:
     def refine(self) -> str:
         """Split elements until the goal is reached, and return why that ended."""
         host, goal = self._host, self._goal
+        self.error = float(host.team.sum(self._ahead().error.sum()))
+        if not self._reach_min_depth():
+            return "min_depth"
         for number in range(_MOST_PASSES):
             count = total_count(host)
             full = goal.budget - count < self._added
             if full and goal.tolerance is None:
                 return "max_elements"
-            room, ahead = self._room(), self._ahead()
+            room, ahead = self._regions.room(), self._ahead()
             proposal = plan(ahead, room, None, host.dim, goal, host.team)
+            self.error = proposal.error
             if goal.tolerance is not None and proposal.enough and count <= goal.budget:
                 return "tolerance" if proposal.error <= goal.tolerance else "max_depth"
             if full:
@@ -108,31 +123,45 @@ class Passes:
             if total == 0:
                 return "max_elements"
             self._split(marks, number)
-            self.refined += total
+            self.error, self.refined = proposal.final_error, self.refined + total
         return "max_elements"
 
+    def _reach_min_depth(self) -> bool:
+        host, goal = self._host, self._goal
+        while (owed := self._regions.owed()) is not None:
+            wanted = int(host.team.sum(np.count_nonzero(owed)))
+            if wanted == 0:
+                break
+            scores = np.where(owed > 0, self._outlook.errors().gain, -np.inf)
+            budget = goal.budget if goal.tolerance is None else goal.cap
+            marks, total = affordable(host, scores, wanted, budget)
+            if total == 0:
+                return False
+            self._split(marks, 0)
+            self.refined += total
+        return True
+
     def _ahead(self) -> ErrorModel:
-        present, flow, ahead = self._outlook.present, self._outlook.flow, self._outlook.ahead
-        if flow is None:
-            return present
-        if ahead is None:
-            ahead = self._sweep(present, flow)
-            self._outlook = Outlook(present, flow, ahead)
-        return ahead
+        outlook = self._outlook
+        if outlook.flow is not None and outlook.ahead is None:
+            self._outlook = replace(outlook, ahead=self._sweep(outlook.present, outlook.flow))
+        return self._outlook.errors()
 
     def _slight(self, proposal: Plan, count: int) -> bool:
         few = proposal.splits * self._added < _WORTHWHILE * count
         return few and proposal.final_error > (1 - 2 * _WORTHWHILE) * proposal.error
 
     def _split(self, marks: np.ndarray, number: int) -> None:
-        parent, flow = self._host.refine(marks), self._outlook.flow
-        present = self._outlook.present.taken(parent)
+        parent, old = self._host.refine(marks), self._outlook
+        present = old.present.taken(parent)
         present.resize(1 / np.bincount(parent)[parent], self._host.dim)
         # Siblings inherit equal gains. Their order decides, which no partition changes.
         index = np.arange(len(parent))
         eldest = np.maximum.accumulate(np.where(np.diff(parent, prepend=-1) != 0, index, 0))
         present.gain[:] *= 1 - (index - eldest) * (1e-6 / 9**number)
-        self._outlook = Outlook(present, flow and flow.moved(lambda rows: rows[parent]), None)
+        flow = old.flow and old.flow.moved(lambda rows: rows[parent])
+        weight = None if old.weight is None else old.weight[parent]
+        self._outlook = Outlook(present, flow, None, weight)
 
     def _merge(self, families: Families, chosen: np.ndarray) -> bool:
         """Whether the host could merge these families, for which this rank speaks."""
@@ -152,6 +181,9 @@ class Passes:
             return ErrorModel(error, gain, loss, model.unit).resize(merge.children, host.dim)
 
         flow = old.flow and old.flow.moved(merge.mean)
-        self._outlook = Outlook(carried(old.present), flow, old.ahead and carried(old.ahead))
+        weight = None if old.weight is None else merge.mean(old.weight)
+        self._outlook = Outlook(
+            carried(old.present), flow, old.ahead and carried(old.ahead), weight
+        )
         self.coarsened += int(host.team.sum(len(chosen)))
         return True

@@ -8,14 +8,14 @@ solver's answer depends on the mesh. So the longer it is steady, the more a trad
 
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from amr_policy._anticipate.motion import Motion
-from amr_policy._estimate.errors import ErrorModel
+from amr_policy._estimate.combining import Look
 from amr_policy._hosts.protocol import Host
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
-from amr_policy._support.team import Team
+from amr_policy._mesh.snapshot import MeshSnapshot
 
 # After 0, 1, 2, ... steady calls, a trade must cut the error or the elements to this share,
 _DEMANDS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.05)
@@ -28,7 +28,7 @@ class _Left:
     """What the last call left behind."""
 
     version: int
-    values: np.ndarray
+    values: list[np.ndarray]
     points: np.ndarray
 
 
@@ -40,9 +40,11 @@ class Steadiness:
         self._frame: tuple[np.ndarray, float] | None = None
         self._meshes: deque[np.ndarray] = deque(maxlen=3)  # sketches of the last ones
         self._calls = 0  # in a row, that found the field steady and still changed the mesh
-        self._drift = 0.0  # the L2 distance that the field has gone since the mesh last changed
+        self._drift: Any = (
+            0.0  # the L2 distance that each field has gone since the mesh last changed
+        )
         self._travel = 0.0  # and the mesh's points, in sizes of its smallest element
-        self._resolution = 0.0  # the field's L2 error before that change
+        self._resolution: Any = 0.0  # each field's L2 error before that change
         self.untouched = False  # nothing at all has changed since the last call
 
     @property
@@ -53,48 +55,47 @@ class Steadiness:
     def aim(self) -> float:
         return _AIMS[min(self._calls, len(_AIMS) - 1)]
 
-    def compare(self, snapshot: Snapshot, motion: Motion | None) -> None:
+    def compare(self, look: Look, motion: Motion | None, anticipating: bool) -> None:
         """Set the above from what has happened since `remember`. Collective."""
-        mesh = snapshot.mesh
-        squared, travel = self._changes(snapshot)
+        mesh = look.mesh
+        squared, travel = self._changes(look)
         travel = float(self._team.max(travel))
         self._travel += travel
         if self._travel > 1:
             self._frame = self._flow = None
-        totals = self._team.sum(np.array([squared, *self._moments(motion, mesh)]))
-        squared, flow = totals[0], totals[1:]
+        totals = self._team.sum(np.array([*squared, *self._moments(motion, mesh)]))
+        squared, flow = np.split(totals, [len(squared)])
         same_flow = self._flow is not None and bool(
             np.abs(flow - self._flow).max() <= 0.02 * np.abs(flow).max()
         )
         self._flow = flow
-        self._drift += np.sqrt(squared)
-        self.untouched = same_flow and squared == 0 and travel == 0
-        if motion is None and self._has_returned(mesh) and same_flow:  # waves in a flow do return
+        self._drift = self._drift + np.sqrt(squared)
+        self.untouched = same_flow and not squared.any() and travel == 0
+        if not anticipating and self._has_returned(mesh) and same_flow:  # trains of waves do return
             self._calls, self._drift = max(self._calls, len(_DEMANDS) - 2), 0.0
-        elif not same_flow or self._drift > 2 * self._resolution:
+        elif not same_flow or (self._drift > 2 * self._resolution).any():
             self._calls, self._drift, self._travel = 0, 0.0, 0.0
 
-    def remember(self, changed: bool, resolution: float) -> None:
+    def remember(self, changed: bool, resolution: np.ndarray) -> None:
         host = self._host
-        self._left = _Left(host.version(), host.field().values.copy(), host.points().copy())
+        values = [field.function.values.copy() for field in host.fields()]
+        self._left = _Left(host.version(), values, host.points().copy())
         if changed or self._calls == 0:
             self._calls, self._drift, self._resolution = self._calls + 1, 0.0, resolution
 
-    def _changes(self, snapshot: Snapshot) -> tuple[float, float]:
-        """The squared L2 change of the field on this rank, and how far its points have moved."""
-        left, mesh, values = self._left, snapshot.mesh, snapshot.field.values
-        points = self._host.points()
-        if left is None or (left.version, left.points.shape) != (
-            self._host.version(),
-            points.shape,
-        ):
-            return np.inf, np.inf
-        change = np.square(values - left.values).sum(axis=1)
-        squared = sum(  # einsum, here and below: BLAS would wake threads that then spin
-            np.einsum("ed,e->", change[block.dofs], mesh.volume[block.elements])
-            / block.dofs.shape[1]
-            for block in snapshot.field.blocks
-        )
+    def _changes(self, look: Look) -> tuple[np.ndarray, float]:
+        """The squared L2 change of each field on this rank, and how far the points have moved."""
+        left, mesh, points = self._left, look.mesh, self._host.points()
+        now = self._host.version(), points.shape
+        if left is None or (left.version, left.points.shape) != now:
+            return np.full(len(look.fields), np.inf), np.inf
+        squared = np.zeros(len(look.fields))
+        for k, (field, before) in enumerate(zip(look.fields, left.values, strict=True)):
+            change = np.square(field.function.values - before).sum(axis=1)
+            for block in field.function.blocks:
+                # einsum, here and below: BLAS would wake threads that then spin
+                total = np.einsum("ed,e->", change[block.dofs], mesh.volume[block.elements])
+                squared[k] += total / block.dofs.shape[1]
         if np.array_equal(points, left.points):
             return squared, 0.0
         moved = np.sqrt(np.square(points - left.points).sum(axis=1).mean())
@@ -134,11 +135,3 @@ class Steadiness:
         moved = motion.displacement
         moments = totals * moved if moved.ndim == 1 else np.einsum("we,es->ws", weights, moved)
         return np.hstack([moments, totals * motion.reach]).ravel()
-
-
-def l2_error(model: ErrorModel, mesh: MeshSnapshot, norm: str, team: Team) -> float:
-    """The predicted L2 error; from an H1 error only roughly, as for a wave an element long."""
-    error = model.error
-    if norm == "h1":
-        error = error * mesh.volume ** (2 / mesh.dim) / (2 * np.pi) ** 2
-    return float(np.sqrt(team.sum(error.sum()) * model.unit))

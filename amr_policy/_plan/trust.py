@@ -10,6 +10,7 @@ import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._plan.allocation import Goal, plan
+from amr_policy._plan.regions import Regions
 from amr_policy._support.team import Team
 
 _GROWTH = 2.0, 4.2, 8.0  # the factor that a call may always take, if it needs it, and at most
@@ -23,8 +24,9 @@ class Trust:
         self._team, self._dim, self._max_elements = team, dim, max_elements
         self._last: tuple[float, float] | None = None  # elements and error when growth last ended
 
-    def budget(self, model: ErrorModel, room: np.ndarray, tolerance: float, rate: int) -> int:
+    def budget(self, model: ErrorModel, regions: Regions, tolerance: float, rate: int) -> int:
         """One refinement divides a smooth field's squared error by 2^rate. Collective."""
+        room = regions.room()
         count = int(self._team.sum(len(room)))
         best = np.maximum(model.gain, model.error * (1 - 2.0**-rate))
         hopeful, goal = ErrorModel(model.error, best, model.loss), Goal(2**62, tolerance)

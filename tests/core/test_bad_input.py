@@ -41,6 +41,7 @@ def test_options(options, error, message):
     [
         ({"velocity": [1, 0]}, ValueError, "both"),
         ({"horizon": 1}, ValueError, "both"),
+        ({"wave_speed": 1}, ValueError, "both"),
         ({"velocity": [1, 0], "horizon": -1}, ValueError, "not negative"),
         ({"velocity": [1, 0], "horizon": "1"}, TypeError, "number"),
         ({"velocity": [1, 0, 0], "horizon": 1}, ValueError, r"\(16, 2\)"),

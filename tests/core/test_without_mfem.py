@@ -10,6 +10,7 @@ import amr_policy
 PACKAGE = Path(amr_policy.__file__).parent
 CORE = (
     "_core.py",
+    "_loop.py",
     "_options.py",
     "_anticipate",
     "_estimate",

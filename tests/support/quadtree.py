@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from amr_policy._mesh.families import Families
-from amr_policy._mesh.function import Block, Function
+from amr_policy._mesh.function import Block, Function, Observed
 from amr_policy._mesh.reference import SQUARE, vertex_basis
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._support.team import ALONE, Halo
@@ -17,7 +17,7 @@ ACROSS = (0, -1), (1, 0), (0, 1), (-1, 0)
 class Quadtree:
     """A cell is (depth, i, j). The field is `function` at the corners of every cell."""
 
-    team, partitioned, dim, sdim = ALONE, False, 2, 2
+    team, partitioned, relative, dim, sdim = ALONE, False, False, 2, 2
 
     def __init__(self, roots, function):
         self.roots, self.function, self.changes = roots, function, 0
@@ -45,8 +45,8 @@ class Quadtree:
     def coordinates(self):
         return self._on_corners(self.points())
 
-    def field(self):
-        return self._on_corners(self.function(self.points())[:, None])
+    def fields(self):
+        return [Observed(self._on_corners(self.function(self.points())[:, None]))]
 
     def connectivity(self):
         index = {cell: e for e, cell in enumerate(self.cells)}

@@ -28,7 +28,7 @@ def read_velocity(velocity: Any, mesh: Any) -> Any:
 
 
 def _at_centres(coefficient: Any, mesh: Any) -> np.ndarray:
-    mfem, sdim = bind.library(mesh), mesh.SpaceDimension()
+    sdim = mesh.SpaceDimension()
     if mesh.GetNE() == 0:
         return np.empty((0, sdim))
     if coefficient.GetVDim() != sdim:
@@ -36,8 +36,19 @@ def _at_centres(coefficient: Any, mesh: Any) -> np.ndarray:
             f"the velocity has {coefficient.GetVDim()} components and the mesh lies in {sdim} "
             f"dimensions: give {sdim}"
         )
+    return _project(coefficient, mesh, sdim)
+
+
+def read_scalar(given: Any, mesh: Any) -> np.ndarray | None:
+    if not bind.is_a(given, "Coefficient"):
+        return None
+    return _project(given, mesh, 1)[:, 0] if mesh.GetNE() else np.empty(0)
+
+
+def _project(coefficient: Any, mesh: Any, components: int) -> np.ndarray:
+    mfem = bind.library(mesh)
     collection = mfem.L2_FECollection(0, mesh.Dimension())
-    space = mfem.FiniteElementSpace(mesh, collection, sdim, mfem.Ordering.byVDIM)
+    space = mfem.FiniteElementSpace(mesh, collection, components, mfem.Ordering.byVDIM)
     values = mfem.GridFunction(space)
     values.ProjectCoefficient(coefficient)
     return bind.component_view(values).copy()

@@ -1,6 +1,10 @@
 """All that follows the mesh through one call: spaces, then fields, then blocks and forms."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import census, checks
@@ -32,6 +36,18 @@ class Followers:
         fields = list(self._tracked.fields.values())
         parts = [Part.of(field) for field in fields]
         self._load(fields, [bool(p and p.true and self._storage_of(p) is not None) for p in parts])
+
+    @contextmanager
+    def projecting(self) -> Iterator[None]:
+        """A field that is set while its true dofs are not passes its values on to them."""
+        parts = [p for p in map(Part.of, self._tracked.fields.values()) if p and p.true]
+        parts = [part for part in parts if self._storage_of(part) is not None]
+        before = [(bind.real_view(p.vector).copy(), p.values()) for p in parts]
+        yield
+        for part, (vector, values) in zip(parts, before, strict=True):
+            untouched = np.array_equal(bind.real_view(part.vector), vector, equal_nan=True)
+            if untouched and not np.array_equal(part.values(), values, equal_nan=True):
+                bind.real_view(part.vector, write=True)[:] = part.values()
 
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,13 @@ import numpy as np
 from amr_policy._hosts.protocol import Warn
 from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import checks, coarsenable, labels, reading, refinable, tree
-from amr_policy._hosts.pymfem.coefficients import read_velocity
+from amr_policy._hosts.pymfem.coefficients import read_scalar, read_velocity
 from amr_policy._hosts.pymfem.followers import Followers
 from amr_policy._hosts.pymfem.ownership import held_mesh, hold_space
 from amr_policy._hosts.pymfem.remesh import Remesher, has_signs, send_signed
 from amr_policy._hosts.pymfem.tracking import Tracked
 from amr_policy._mesh.families import Families
-from amr_policy._mesh.function import Function
+from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.reference import SHAPES
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._options import Options, chosen_components
@@ -42,6 +42,8 @@ def team_for(field: Any, comm: Any) -> Team:
 class PyMFEMHost:
     """`Host` says what the methods do."""
 
+    relative = False
+
     def __init__(
         self, field: Any, components: Any, options: Options, team: Team, clock: Clock
     ) -> None:
@@ -65,7 +67,7 @@ class PyMFEMHost:
         """What all ranks must give alike."""
         return {"field": self._tracked.summary([self._field]), "components": self._components}
 
-    def track(self, things: list[Any]) -> None:
+    def track(self, things: list[Any], true_dofs_of: Any) -> None:
         self.team.agree(call="track")
         with self.team.together():
             summary = self._tracked.summary(things)
@@ -94,11 +96,14 @@ class PyMFEMHost:
         self.sdim = self._mesh.SpaceDimension()
         self._followers.load_true_dofs()
 
-    def field(self) -> Function:
+    def fields(self) -> list[Observed]:
         field = reading.read_field(self._field)
-        if self._components is None:
-            return field
-        return replace(field, values=field.values[:, self._components])
+        if self._components is not None:
+            field = replace(field, values=field.values[:, self._components])
+        return [Observed(field)]
+
+    def projecting(self) -> AbstractContextManager[None]:
+        return self._followers.projecting()
 
     def coordinates(self) -> Function:
         return reading.read_coordinates(self._mesh)
@@ -115,6 +120,12 @@ class PyMFEMHost:
 
     def velocity(self, given: Any) -> Any:
         return read_velocity(given, self._mesh)
+
+    def attributes(self) -> np.ndarray:
+        return reading.read_attributes(self._mesh)
+
+    def at_centres(self, given: Any) -> np.ndarray | None:
+        return read_scalar(given, self._mesh)
 
     @contextmanager
     def changing(self, tracked: bool, several: bool, warn: Warn) -> Iterator[None]:
