@@ -23,7 +23,7 @@ class RefinementController:
             counts relative to its own range. With a ParGridFunction every call is collective.
         policy: a shipped name or the path of an `.onnx` file.
         k, fraction: `adapt` refines this many, or this share of the elements, once.
-            With no option at all, `fraction=0.1`. Beside `tolerance`, it is the share for `Apply`.
+            With no option at all, `fraction=0.1`. Beside `tolerance`, it is for `Apply`.
         tolerance: `adapt` coarsens and refines to the smallest mesh whose predicted error,
             in the field's units and in `norm`, is below this.
         max_elements: a cap in any mode. Alone, `adapt` makes the best mesh within it.

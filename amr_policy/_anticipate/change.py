@@ -22,9 +22,10 @@ from amr_policy._mesh.reference import graded
 from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import kernel
 
-GRADIENT_WEIGHT = 1.0  # of the second equation, in squares of the element's size
+GRADIENT_WEIGHT = 0.2  # of the second equation, in squares of the element's size
 NEAR, WIDE = 4, 24  # rounds of averaging
-PULL = 0.02, 0.002  # how firmly the near fit is drawn to the wide one, and that to rest
+PULL = 0.02, 0.005  # how firmly the near fit is drawn to the wide one, and that to rest
+DOUBT = 3.0
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,15 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     near, wide = near[: mesh.count], wide[: mesh.count]
     displacement = _solve(near, _solve(wide, np.zeros((mesh.count, sdim)), PULL[1]), PULL[0])
 
-    full = np.column_stack([displacement, np.ones(mesh.count)])
-    change, steepness = near[:, sdim, sdim], np.einsum("ess->e", near[:, :sdim, :sdim])
-    left = np.einsum("es,est,et->e", full, near, full)
-    unexplained = np.clip(left / (change + 1e-300), 0, 1)
-    return Change(displacement, unexplained, np.sqrt(change / (steepness + 1e-300)))
+    steepness = np.einsum("ess->e", near[:, :sdim, :sdim])
+    reach = np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300))
+    return Change(displacement, _unexplained(near, displacement), reach)
+
+
+def _unexplained(moments: np.ndarray, displacement: np.ndarray) -> np.ndarray:
+    full = np.column_stack([displacement, np.ones(len(moments))])
+    left = np.einsum("es,est,et->e", full, moments, full)
+    return np.clip(left / (moments[:, -1, -1] + 1e-300), 0, 1)
 
 
 def _without_turns(links: Adjacency) -> Adjacency:
@@ -116,11 +121,21 @@ def _averaged(moments: np.ndarray, mesh: MeshSnapshot, links: Adjacency, rounds:
 
 
 def _solve(moments: np.ndarray, prior: np.ndarray, pull: float) -> np.ndarray:
+    """d = (A² + ε²)⁻¹ (A b + ε² prior), with A scaled to trace 1.
+
+    That keeps the motion across a front whole, and takes the prior for one that the equations
+    hardly tell. The more is left unexplained, the less they tell, and the larger is ε.
+    """
     sdim = prior.shape[1]
-    scale = np.einsum("ess->e", moments[:, :sdim, :sdim]) + 1e-300
-    matrix = moments[:, :sdim, :sdim] / scale[:, None, None] + pull * np.eye(sdim)
-    right = pull * prior - moments[:, :sdim, sdim] / scale[:, None]
-    return np.linalg.solve(matrix, right[:, :, None])[:, :, 0]
+    scaled = moments / (np.einsum("ess->e", moments[:, :sdim, :sdim]) + 1e-300)[:, None, None]
+    matrix, right = scaled[:, :sdim, :sdim], -scaled[:, :sdim, sdim:]
+    square, pushed, doubt = matrix @ matrix, matrix @ right, np.zeros(len(prior))
+    for _ in range(2):
+        damping = np.minimum(pull + DOUBT * doubt, 0.3)[:, None, None] ** 2
+        system = square + damping * np.eye(sdim), pushed + damping * prior[:, :, None]
+        displacement = np.linalg.solve(*system)[:, :, 0]
+        doubt = _unexplained(moments, displacement)
+    return displacement
 
 
 @kernel

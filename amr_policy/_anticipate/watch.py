@@ -1,6 +1,7 @@
 """Cheap samples of the fields between remeshes: to read motion from, and to notice surprises."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -19,28 +20,30 @@ class Sample:
 
 
 class Watch:
-    """For one mesh. `exposure` weighs each element, and `scales` each field."""
+    """For one mesh, from `time` on. Collective.
 
-    def __init__(self, host: Host, exposure: np.ndarray, scales: np.ndarray) -> None:
-        self._host, self._exposure, self._scales = host, exposure, scales
+    `exposure` weighs each element and `scales` each field. A change whose square is below `floor`
+    is lost in the error that the fields have anyway.
+    """
+
+    def __init__(
+        self, host: Host, time: float, exposure: np.ndarray, scales: np.ndarray, floor: float
+    ) -> None:
+        self._host, self._exposure, self._scales, self._floor = host, exposure, scales, floor
+        self._began, self._points = time, host.points().copy()
         self._samples: list[Sample] = []  # the last two
         self._usual: float | None = None
-
-    @property
-    def latest(self) -> float:
-        return self._samples[-1].time if self._samples else -np.inf
-
-    def forget_from(self, time: float) -> None:
-        self._samples = [sample for sample in self._samples if sample.time < time]
+        self.mesh_moves = False
+        self.sample(time)
 
     def sample(self, time: float) -> bool:
-        """Keep the fields as they are now, and say whether they change in a new way. Collective.
+        """Keep the fields as they are now, and say whether they change in a new way.
 
         The activity is how fast the finest detail changes in the elements that could be refined.
         It jumps when a feature enters coarse elements, wherever it has come from.
         """
         fields = [field.function for field in self._host.fields()]
-        before = self._samples[-1:]
+        before = [sample for sample in self._samples if sample.time < time][-1:]
         self._samples = [*before, Sample(time, [f.values.copy(order="K") for f in fields])]
         if not before:
             return False
@@ -52,7 +55,12 @@ class Watch:
             )
             for block in field.blocks
         )
-        activity = float(self._host.team.sum(activity)) / (time - before[0].time) ** 2
+        moved = self.mesh_moves or not np.array_equal(self._host.points(), self._points)
+        activity, movers = self._host.team.sum(np.array([activity, moved], float))
+        activity, self.mesh_moves = activity / (time - before[0].time) ** 2, movers > 0
+        if activity * (time - self._began) ** 2 <= self._floor:
+            self._usual = activity if self._usual is None else self._usual
+            return False
         surprising = self._usual is not None and not activity <= SURPRISE * self._usual
         if surprising or self._usual is None:
             self._usual = activity
@@ -75,6 +83,7 @@ class Watch:
         return pairs, time - earlier[-1].time
 
 
+@cache
 def _finest(basis: Basis) -> np.ndarray:
     """dof values -> the orthonormal modes whose degree is the order."""
     return basis.modes[basis.exponents.sum(axis=1) == basis.order]
