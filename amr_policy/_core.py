@@ -15,7 +15,7 @@ from amr_policy._hosts.protocol import Host, Warn
 from amr_policy._mesh.frames import element_frames
 from amr_policy._mesh.snapshot import MeshSnapshot, check_finite, mesh_snapshot
 from amr_policy._options import Options, whole
-from amr_policy._plan.allocation import Goal
+from amr_policy._plan.allocation import Goal, Plan
 from amr_policy._plan.budget import affordable, eligible, total_count
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.passes import Outlook, Passes
@@ -143,7 +143,12 @@ class Core:
             return fit_flow(mesh, motion)
 
     def outlook(self, model: ErrorModel, mesh: MeshSnapshot, flow: Carrier | None) -> Outlook:
-        return Outlook(model, flow, flow and self._sweep(model, flow, mesh), self.regions.weight())
+        return Outlook(
+            model,
+            flow,
+            None if flow is None else self._sweep(model, flow, mesh),
+            self.regions.weight(),
+        )
 
     def total(self, model: ErrorModel) -> float:
         """The squared error of the whole mesh."""
@@ -184,6 +189,14 @@ class Core:
         steadiness.remember(passes.refined + passes.coarsened > 0, estimate.resolution)
         self._caution(reason)
         return self.result(passes.refined, passes.coarsened, reason)
+
+    def propose(self, look: Look, model: ErrorModel, flow: Carrier) -> Plan:
+        """What a `remesh` to the budget would come to. It changes nothing."""
+        outlook, goal = (
+            self.outlook(model, look.mesh, flow),
+            Goal(self.options.max_elements or 0, None),
+        )
+        return Passes(self.host, goal, self.regions, outlook, self._sweep).propose()
 
     def _need_errors(self, what: str, remedy: str) -> None:
         if self._estimator.ranks_only:

@@ -22,10 +22,10 @@ from amr_policy._mesh.reference import graded
 from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import kernel
 
-GRADIENT_WEIGHT = 0.2  # of the second equation, in squares of the element's size
-NEAR, WIDE = 4, 24  # rounds of averaging
-PULL = 0.02, 0.005  # how firmly the near fit is drawn to the wide one, and that to rest
-DOUBT = 3.0
+_GRADIENT_WEIGHT = 0.2  # of the second equation, in squares of the element's size
+_NEAR, _WIDE = 4, 24  # rounds of averaging
+_PULL = 0.02, 0.005  # how firmly the near fit is drawn to the wide one, and that to rest
+_DOUBT = 3.0  # and how much more for each share of the change that is unexplained
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,10 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     moments = np.zeros((mesh.halo.rows, sdim + 1, sdim + 1))
     for mean, difference in pairs:
         _add_equations(mesh, links, mean, difference, threads, moments)
-    near = _averaged(moments, mesh, links, NEAR)
-    wide = _averaged(near, mesh, links, WIDE - NEAR)
+    near = _averaged(moments, mesh, links, _NEAR)
+    wide = _averaged(near, mesh, links, _WIDE - _NEAR)
     near, wide = near[: mesh.count], wide[: mesh.count]
-    displacement = _solve(near, _solve(wide, np.zeros((mesh.count, sdim)), PULL[1]), PULL[0])
+    displacement = _solve(near, _solve(wide, np.zeros((mesh.count, sdim)), _PULL[1]), _PULL[0])
 
     steepness = np.einsum("ess->e", near[:, :sdim, :sdim])
     reach = np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300))
@@ -95,7 +95,7 @@ def _add_equations(
         local, inverse = taylor[:count, :components, where] * factor, frames.inverse[:count, None]
         hessian = inverse.swapaxes(2, 3) @ local @ inverse
     values = np.concatenate([slopes[:count, :components], taylor[:count, components:, :1]], axis=2)
-    length = np.sqrt(GRADIENT_WEIGHT) * mesh.volume ** (1 / mesh.dim) / max(order - 1, 1)
+    length = np.sqrt(_GRADIENT_WEIGHT) * mesh.volume ** (1 / mesh.dim) / max(order - 1, 1)
     second = np.concatenate([hessian, slopes[:count, components:, :, None]], axis=3)
     second = second.reshape(count, components * mesh.sdim, mesh.sdim + 1) * length[:, None, None]
     equations = np.hstack([values, second])
@@ -131,7 +131,7 @@ def _solve(moments: np.ndarray, prior: np.ndarray, pull: float) -> np.ndarray:
     matrix, right = scaled[:, :sdim, :sdim], -scaled[:, :sdim, sdim:]
     square, pushed, doubt = matrix @ matrix, matrix @ right, np.zeros(len(prior))
     for _ in range(2):
-        damping = np.minimum(pull + DOUBT * doubt, 0.3)[:, None, None] ** 2
+        damping = np.minimum(pull + _DOUBT * doubt, 0.3)[:, None, None] ** 2
         system = square + damping * np.eye(sdim), pushed + damping * prior[:, :, None]
         displacement = np.linalg.solve(*system)[:, :, 0]
         doubt = _unexplained(moments, displacement)

@@ -53,7 +53,7 @@ class Flow:
     def rays(self, mesh: MeshSnapshot) -> Iterator[Ray]:
         """The stream, and a fan of waves."""
         yield Ray(_CARRIED if self.reach else 1.0, self.tangential(mesh).table)
-        fan = directions(mesh.sdim) if self.reach else []
+        fan = list(directions(mesh.sdim)) if self.reach else []
         for direction in fan:
             table = self.table.copy()
             table[:, :, 0] += self.reach * direction

@@ -10,11 +10,14 @@ from amr_policy._anticipate.drift import Drift
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._mesh.snapshot import MeshSnapshot
 
-MARGIN = 4.0  # elements all round a feature whose motion is not known yet
-WIDTH = 12.0  # of the fine band around a typical feature, in its elements
-TEMPER = 0.6
-SPREAD = 1.0, 2.0
-FIRST = 0.8
+# These numbers were chosen on the tuning draws of the `loops` study.
+_MARGIN = 4.5  # elements all round a feature whose motion is not known yet, if a remesh costs 40
+USED = 0.8  # the share of that margin after which the first remesh comes
+_WIDTH = 13.0  # of the fine band around a typical feature, in its elements
+STRETCHES = 1.4, 2.0, 2.8, 4.0, 5.6  # of a horizon or margin, for a budget with room to spare
+_AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
+_TEMPER = 0.65
+_SMEARING = 3.0
 _FASTEST = 3.0  # no feature is followed further than this many times the typical path
 
 
@@ -24,6 +27,7 @@ class Features:
 
     share: np.ndarray  # (n,) adds up to 1 over all ranks, or to 0
     size: float
+    rate: float  # one refinement divides their squared error by 2^rate
     mesh: MeshSnapshot
 
     @classmethod
@@ -32,14 +36,10 @@ class Features:
         team, level = mesh.halo.team, np.log2(mesh.volume) / -mesh.dim
         finest = team.max(level.max(initial=-np.inf))
         sharp = model.error * model.decay ** (finest - level)  # if all were of the finest size
-        error, total, moment = team.sum(
-            np.array([model.error.sum(), sharp.sum(), np.sum(sharp * level)])
-        )
-        return cls(
-            model.error / (error or 1.0),
-            _settled(2 ** -(moment / total if total else finest)),
-            mesh,
-        )
+        terms = model.error, -model.error * np.log2(model.decay), sharp, sharp * level
+        error, rate, total, moment = team.sum(np.sum(terms, axis=1))
+        size = _settled(2 ** -(moment / total if total else finest))
+        return cls(model.error / (error or 1.0), size, _settled(rate / (error or 1.0)), mesh)
 
     def speed(self, speeds: np.ndarray) -> float:
         """Their mean over the features. Collective."""
@@ -54,11 +54,11 @@ def _settled(value: float) -> float:
 def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
     """Features move by one element in the time `crossing`.
 
-    A mesh for the time T has (1 + T / (WIDTH crossing)) times the elements of a band alone, and
+    A mesh for the time T has (1 + T / (_WIDTH crossing)) times the elements of a band alone, and
     its steps cost (1 + remesh_cost step / T) times what they would without remeshing. The product
     is least at the geometric mean of the two times. Less than half an element is not worth it.
     """
-    return max(math.sqrt(WIDTH * crossing * remesh_cost * step), crossing / 2, step)
+    return max(crossing / 2, step, math.sqrt(_WIDTH * min(crossing, 1e300) * remesh_cost * step))
 
 
 def drift(change: Change, factor: float, path: float, importance: np.ndarray) -> Drift:
@@ -68,11 +68,29 @@ def drift(change: Change, factor: float, path: float, importance: np.ndarray) ->
     displacement = change.displacement * (factor * shortened)[:, None]
     reach = np.minimum(change.reach * factor, _FASTEST * path)
     # Every scheme leaves a little unexplained, and spreading that would only waste elements.
-    spreading = SPREAD[0] * change.unexplained ** SPREAD[1]
+    spreading = change.unexplained**2
     spreading[spreading < 1e-3] = 0
     return Drift(rounded(displacement), rounded(spreading), rounded(reach), importance)
 
 
-def tempered(model: ErrorModel) -> ErrorModel:
-    """For a budget. Carried over several coarser levels, the predicted growth overstates."""
-    return ErrorModel(model.error, model.gain, model.error * (model.growth**TEMPER - 1), model.unit)
+def margin(features: Features, remesh_cost: float) -> float:
+    """How far a mesh reaches beyond features whose motion is not known yet."""
+    return max(_MARGIN * (remesh_cost / 40) ** 0.25, 1.5) * features.size
+
+
+def lasting(model: ErrorModel, change: Change | None) -> ErrorModel:
+    """The errors as a budget should weigh them in a time loop.
+
+    A shock that is coarsened steepens again, but a contact stays smeared, looks smoother for it,
+    and would be coarsened further. Smearing is change that no motion explains, so that counts
+    more. And carried over several levels, the predicted growth favours a feature's faint tails.
+    """
+    factor = 1.0 if change is None else 1 + _SMEARING * change.unexplained
+    loss = model.error * (model.growth**_TEMPER - 1)
+    error, gain, loss = (rounded(factor * column) for column in (model.error, model.gain, loss))
+    return ErrorModel(error, gain, loss, model.unit)
+
+
+def is_ample(error: float, least_error: float, features: Features) -> bool:
+    """Whether a budget's squared error is near the least that `max_depth` allows."""
+    return error < least_error * 2 ** (_AMPLE * features.rate)

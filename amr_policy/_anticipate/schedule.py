@@ -69,10 +69,14 @@ class Schedule:
         self._begin(t, self._interval or math.inf)
         self._next_probe, self._most_steps, self._baseline = 1, math.inf, 1
 
-    def lasts(self, duration: float, crossing: float) -> None:
-        """After a probe. Features take the time `crossing` to move by one element."""
+    def expect(self, t: float, duration: float, crossing: float) -> bool:
+        """After a probe, which says how long the margin lasts. Whether the remesh is due now.
+
+        `crossing`, here and below, is the time in which features move by one element.
+        """
         self._due = self.began + min(duration, self._interval or math.inf)
         self._set_baseline(crossing)
+        return self._due - t < self.step / 2
 
     def longest(self) -> float:
         """The horizon that a speed may earn, as it can be wrong or change."""
@@ -81,9 +85,13 @@ class Schedule:
     def renew(self, t: float, horizon: float, crossing: float) -> None:
         """After a remesh for this horizon."""
         self._begin(t, horizon)
+        self.extend(t, horizon, crossing)
+
+    def extend(self, t: float, horizon: float, crossing: float) -> None:
+        """The mesh will do for this much longer."""
+        self._due, self._next_probe = t + horizon, math.inf
         # Should the steps become much smaller, a remesh is worth its cost sooner.
-        self._most_steps = math.inf if self._interval else math.ceil(4 * horizon / self.step)
-        self._next_probe = math.inf
+        self._most_steps = math.inf if self._interval else self.steps + 4 * horizon / self.step
         self._set_baseline(crossing)
 
     def _begin(self, t: float, duration: float) -> None:

@@ -10,7 +10,7 @@ from amr_policy._mesh.function import Function
 from amr_policy._mesh.reference import Basis
 from amr_policy._support.kernels import kernel
 
-SURPRISE = 4.0  # a rise of the activity by this factor is worth a proper look
+_SURPRISE = 4.0  # a rise of the activity by this factor is worth a proper look
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Watch:
         if activity * (time - self._began) ** 2 <= self._floor:
             self._usual = activity if self._usual is None else self._usual
             return False
-        surprising = self._usual is not None and not activity <= SURPRISE * self._usual
+        surprising = self._usual is not None and not activity <= _SURPRISE * self._usual
         if surprising or self._usual is None:
             self._usual = activity
         return surprising

@@ -67,16 +67,8 @@ class Passes:
             need = host.team.sum((2.0 ** (host.dim * owed) - 1).sum())
             goal = replace(goal, budget=goal.budget - int(need))
         for number in range(_MOST_PASSES):
-            families, ahead = host.families(), self._ahead()
-            levels = self._regions.spare_levels(families)
-            ours = np.flatnonzero(families.ours & families.allowed & (levels > 0))
-            merges = Merges(
-                families.size[ours],
-                families.reduce(ahead.error)[ours],
-                families.reduce(ahead.loss)[ours],
-                levels[ours],
-            )
-            proposal = plan(ahead, self._regions.room(), merges, host.dim, goal, host.team)
+            families, ours, merges = self._mergeable()
+            proposal = plan(self._ahead(), self._regions.room(), merges, host.dim, goal, host.team)
             count = total_count(host)
             if proposal.merges == 0:
                 return
@@ -125,6 +117,19 @@ class Passes:
             self._split(marks, number)
             self.error, self.refined = proposal.final_error, self.refined + total
         return "max_elements"
+
+    def propose(self) -> Plan:
+        """What the passes would come to. It changes nothing."""
+        host, merges = self._host, self._mergeable()[2]
+        return plan(self._ahead(), self._regions.room(), merges, host.dim, self._goal, host.team)
+
+    def _mergeable(self) -> tuple[Families, np.ndarray, Merges]:
+        """All families; those that this rank may merge; and what that would cost."""
+        families, ahead = self._host.families(), self._ahead()
+        levels = self._regions.spare_levels(families)
+        ours = np.flatnonzero(families.ours & families.allowed & (levels > 0))
+        error, loss = (families.reduce(column)[ours] for column in (ahead.error, ahead.loss))
+        return families, ours, Merges(families.size[ours], error, loss, levels[ours])
 
     def _reach_min_depth(self) -> bool:
         host, goal = self._host, self._goal
