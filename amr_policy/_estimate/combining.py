@@ -10,6 +10,8 @@ from amr_policy._mesh.function import Observed
 from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._support.team import Team
 
+_FLAT = 1e-6  # the least range, over the magnitude: a constant's noise must not count as a feature
+
 
 @dataclass(frozen=True)
 class Look:
@@ -29,12 +31,13 @@ class Estimate:
 
 
 def ranges(fields: list[Observed], team: Team) -> np.ndarray:
-    """The diagonal of the box that each field's values span; 1 for a constant. Collective."""
+    """The diagonal of the box that each field's values span; 1 for zero. Collective."""
     spans = []
     for field in fields:
         values = field.function.values
         ends = values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)
-        spans.append(float(np.linalg.norm(team.max(np.array(ends)).sum(axis=0))))
+        high, negated_low = box = team.max(np.array(ends))
+        spans.append(max(float(np.linalg.norm(high + negated_low)), _FLAT * np.abs(box).max()))
     return np.array([span if span > 1e-140 else 1.0 for span in spans])
 
 

@@ -31,6 +31,7 @@ class Function:
     order: int = 1
     continuous: bool = True
     density: bool = False  # MFEM's INTEGRAL map: the polynomial is value times Jacobian
+    positive: bool = False  # L2 in the Bernstein basis: an element's dofs bound its values
 
     def each_chunk(self, work: Callable[[Block], object], threads: int) -> None:
         """Call `work` on every piece of at most CHUNK elements of one shape."""
@@ -49,6 +50,13 @@ class Observed:
     function: Function
     # For norm="h1", if that is not the gradient's: the curl or the divergence.
     derivative: Function | None = None
+
+
+@cache
+def mean_of(basis: Basis) -> np.ndarray:
+    """dof values -> the mean over the reference element."""
+    points, weights = basis.shape.quadrature(basis.order + 2)
+    return weights / weights.sum() @ basis(basis.shape.local(points))
 
 
 @cache

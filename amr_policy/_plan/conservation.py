@@ -1,13 +1,15 @@
-"""Mass of L2 fields through a merge.
+"""Mass and bounds of L2 fields through a merge.
 
 MFEM restricts by an L2 projection in reference coordinates, which conserves mass only where the
 Jacobian is constant, and on wedges by interpolation, which never does. So each merged element gets
 its children's mean. If the user has moved the children, the merge also changes volumes a little;
 the mass that this gains or loses is spread evenly over the elements concerned.
+
+A projection also overshoots. In the positive basis the dofs c bound the field, so a parent's are
+drawn towards its mean m, c -> m + θ (c - m), until they lie within the range of its children's.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,9 @@ import numpy as np
 from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.frames import AFFINE, Frames, element_frames
-from amr_policy._mesh.function import CHUNK, Block, Function
-from amr_policy._mesh.reference import PRISM, Basis
+from amr_policy._mesh.function import CHUNK, Block, Function, mean_of
+from amr_policy._mesh.point_data import headroom
+from amr_policy._mesh.reference import PRISM
 
 _ROUNDING = 1e-13  # relative
 
@@ -40,9 +43,20 @@ class Ledger:
         uneven = (np.abs(share - frames.volume) > 1e3 * _ROUNDING * share).any()
         bent = max(frames.bend.max(initial=0), self._frames.bend.max(initial=0)) > AFFINE
         wedges = any(block.basis.shape.code == PRISM for block in coordinates.blocks)
+        count = len(self._frames.volume)
+        bounds = [
+            merge.carry(_extremes(field, count), np.maximum) if field.positive else None
+            for field in self._fields
+        ]
         if _total(host, float(uneven or bent or wedges)):
             before = _weigh(self._fields, self._coordinates, self._frames)
-            _correct(host, before, _weigh(host.densities(write=False), coordinates, frames), merge)
+            after = _weigh(host.densities(write=False), coordinates, frames)
+            _correct(host, before, after, merge, bounds)
+        elif any(field.positive for field in self._fields):
+            for field, ends in zip(host.densities(write=True), bounds, strict=True):
+                if ends is not None:
+                    (integral,) = _weigh([field], coordinates, frames).integrals
+                    _limit(field, merge.children > 1, integral / frames.volume[:, None], ends)
 
 
 def _total(host: Host, values: Any) -> Any:
@@ -66,7 +80,7 @@ def _weigh(fields: list[Function], coordinates: Function, frames: Frames) -> _Ma
     for number, geometry in enumerate(coordinates.blocks):
         elements, blocks = geometry.elements, [field.blocks[number] for field in fields]
         for field, block, integral in zip(fields, blocks, masses.integrals, strict=True):
-            means = _mean(block.basis) @ field.values.take(block.dofs, axis=0)
+            means = mean_of(block.basis) @ field.values.take(block.dofs, axis=0)
             integral[elements] = means * frames.volume[elements, None]
         bent = np.flatnonzero(frames.bend[elements] > AFFINE)
         for start in range(0, len(bent), CHUNK):
@@ -78,12 +92,6 @@ def _weigh(fields: list[Function], coordinates: Function, frames: Frames) -> _Ma
                 local = field.values[block.dofs[rows]]
                 integral[elements[rows]] = np.einsum("ed,edc->ec", moments, local)
     return masses
-
-
-@cache
-def _mean(basis: Basis) -> np.ndarray:
-    points, weights = basis.shape.quadrature(basis.order + 2)
-    return weights / weights.sum() @ basis(basis.shape.local(points))
 
 
 def _rule(
@@ -102,20 +110,57 @@ def _rule(
     return z, jacobian * weights * (shape.volume / shape.reference_volume)
 
 
-def _correct(host: Host, before: _Masses, after: _Masses, merge: Merge) -> None:
+def _correct(
+    host: Host, before: _Masses, after: _Masses, merge: Merge, bounds: list[np.ndarray | None]
+) -> None:
     volume = merge.carry(before.volume)
     reshaped = np.abs(after.volume - volume) > _ROUNDING * volume
     touched = reshaped | (merge.children > 1)
     room = _total(host, after.volume[reshaped].sum())
     fields = host.densities(write=True)
-    for field, old, new in zip(fields, before.integrals, after.integrals, strict=True):
+    for field, old, new, ends in zip(
+        fields, before.integrals, after.integrals, bounds, strict=True
+    ):
         wanted = merge.carry(old)
         mean = wanted / volume[:, None]
         if room:
-            missing = (wanted - mean * after.volume[:, None])[reshaped].sum(axis=0)
-            mean[reshaped] += _total(host, missing) / room
+            missing = _total(host, (wanted - mean * after.volume[:, None])[reshaped].sum(axis=0))
+            if ends is not None:  # first to where the bounds leave space for it
+                gap = np.where(missing > 0, ends[:, 0] - mean, -ends[:, 1] - mean)[reshaped]
+                space = _total(host, after.volume[reshaped] @ gap)
+                share = np.clip(missing / np.where(space == 0, np.inf, space), 0, 1)
+                mean[reshaped] += share * gap
+                missing = missing - share * space
+            mean[reshaped] += missing / room
         shift = mean - new / after.volume[:, None]
         for block in field.blocks:
             rows = np.flatnonzero(touched[block.elements])
             correction = shift[block.elements[rows], None, :] * block.basis.unity[:, None]
             field.values[block.dofs[rows]] += correction
+        if ends is not None:
+            _limit(field, touched, mean, ends)
+
+
+def _extremes(field: Function, count: int) -> np.ndarray:
+    """(n, 2, components): each element's highest dof, and minus its lowest."""
+    result = np.empty((count, 2, field.values.shape[1]))
+    for block in field.blocks:
+        local = field.values[block.dofs]
+        result[block.elements] = np.stack([local.max(axis=1), -local.min(axis=1)], axis=1)
+    return result
+
+
+def _limit(field: Function, touched: np.ndarray, means: np.ndarray, ends: np.ndarray) -> None:
+    """Mass comes first: a mean that lies beyond a bound, by more than rounding, moves it."""
+    for block in field.blocks:
+        rows = np.flatnonzero(touched[block.elements])
+        elements, local = block.elements[rows], field.values[block.dofs[rows]]
+        high, low = ends[elements, 0], -ends[elements, 1]
+        mean = np.clip(means[elements], low, high)
+        beyond = np.abs(mean - means[elements]) > _ROUNDING * np.maximum(high, -low)
+        mean = np.where(beyond, means[elements], mean)
+        high, low = np.maximum(high, mean), np.minimum(low, mean)
+        columns = (a[..., None] for a in (local.max(axis=1), local.min(axis=1), mean, high, low))
+        theta = headroom(*columns).swapaxes(1, 2)  # each component on its own
+        limited = mean[:, None] + theta * (local - mean[:, None])
+        field.values[block.dofs[rows]] = np.clip(limited, low[:, None], high[:, None])

@@ -124,8 +124,8 @@ def test_things_that_cannot_be_tracked():
 def test_unsupported_fields_and_meshes():
     with pytest.raises(TypeError, match="GridFunction"):
         RefinementController(box(2))
-    with pytest.raises(ValueError, match="H1 and L2"):
-        RefinementController(field_on(box(2), mfem.ND_FECollection(1, 2)))
+    with pytest.raises(ValueError, match="vector L2"):
+        RefinementController(field_on(box(2), mfem.ND_R2D_FECollection(1, 2)))
     with pytest.raises(ValueError, match="SetCurvature"):
         RefinementController(h1(sample("disc-nurbs.mesh")))
     with pytest.raises(ValueError, match="no volume"):

@@ -28,6 +28,25 @@ def is_a(thing: object, name: str) -> bool:
     return isinstance(thing, getattr(mfem_of(thing), name, ()))
 
 
+def is_complex(thing: object) -> bool:
+    """The parallel class does not derive from the serial one."""
+    return is_a(thing, "ComplexGridFunction") or is_a(thing, "ParComplexGridFunction")
+
+
+def is_field(thing: object) -> bool:
+    return is_a(thing, "GridFunction") or is_complex(thing)
+
+
+def real_parts(field: Any) -> list[Any]:
+    """The GridFunctions of a real or complex field. Each keeps a complex one alive."""
+    if not is_complex(field):
+        return [field]
+    parts = [field.real(), field.imag()]
+    for part in parts:
+        part.whole = field
+    return parts
+
+
 def address(thing: Any) -> int:
     """Of the C++ object; Python can hold several proxies for one."""
     return int(thing.this)
@@ -94,6 +113,12 @@ def vector(mfem: Any, values: np.ndarray) -> Any:
     result = mfem.Vector(values.size)
     real_view(result, write=True)[:] = values.ravel()
     return result
+
+
+def assign(target: Any, values: np.ndarray) -> None:
+    """Resize a Vector that owns its memory, and fill it."""
+    target.SetSize(values.size)
+    real_view(target, write=True)[:] = values.ravel()
 
 
 def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Fields that live in one BlockVector (or Vector), which MFEM does not resize with the mesh."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import census, members
 
 
-def _span(vector: Any) -> tuple[int, int]:
+def span(vector: Any) -> tuple[int, int]:
     """In doubles, from address zero. It reads none of them."""
     start = vector.GetDataArray().ctypes.data // 8 if vector.Size() else 0
     return start, start + vector.Size()
 
 
 def contains(storage: Any, vector: Any) -> bool:
-    (low, high), (start, stop) = _span(storage), _span(vector)
+    (low, high), (start, stop) = span(storage), span(vector)
     return low <= start < stop <= high
 
 
@@ -40,6 +40,29 @@ def true_dofs(field: Any) -> np.ndarray:
     return bind.real_view(result).copy()
 
 
+class Occupant(Protocol):
+    """What lies in a stretch of a vector, and decides its length and values."""
+
+    @property
+    def vector(self) -> Any: ...
+
+    def sizes(self) -> list[int]:
+        """Of the pieces that its entries fall into, on the mesh as it is now."""
+
+    def values(self) -> np.ndarray: ...
+
+    def detach(self) -> None:
+        """Before the first operation on the mesh."""
+
+    def attach(self, storage: Any, position: int) -> None: ...
+
+
+def component_sizes(space: Any, true: bool) -> list[int]:
+    by_nodes = space.GetOrdering() == bind.library(space).Ordering.byNODES
+    count = space.GetVDim() if by_nodes else 1
+    return [(space.GetTrueVSize() if true else space.GetVSize()) // count] * count
+
+
 @dataclass(frozen=True)
 class Part:
     """A field whose values lie in another vector, or, after `MakeTRef`, its true dofs."""
@@ -57,12 +80,8 @@ class Part:
     def vector(self) -> Any:
         return self.field.GetTrueVector() if self.true else self.field
 
-    @property
-    def components(self) -> int:
-        """How many equal pieces its entries fall into."""
-        space = self.field.FESpace()
-        by_nodes = space.GetOrdering() == bind.library(space).Ordering.byNODES
-        return space.GetVDim() if by_nodes else 1
+    def sizes(self) -> list[int]:
+        return component_sizes(bind.space_of(self.field), self.true)
 
     def values(self) -> np.ndarray:
         return true_dofs(self.field) if self.true else bind.real_view(self.field).copy()
@@ -86,28 +105,21 @@ class Layout:
     """Where fields lie in their storage, recorded before a remesh and restored after it.
 
     Parts may overlap, as a vector field and its components do. So a position is kept as an anchor:
-    (outermost part, component).
+    the number of the piece that starts there, among those of the outermost parts.
     """
 
-    def __init__(self, storage: Any, parts: list[Part]) -> None:
+    def __init__(self, storage: Any, parts: list[Occupant]) -> None:
         self.storage, self.parts = storage, parts
-        origin = _span(storage)[0]
-        starts = [_span(part.vector)[0] - origin for part in parts]
+        origin = span(storage)[0]
+        starts = [span(part.vector)[0] - origin for part in parts]
         placed = sorted(zip(starts, parts, strict=True), key=lambda p: (p[0], -p[1].vector.Size()))
-        self._outer: list[Part] = []
-        anchors: dict[int, tuple[int, int]] = {}
+        self._outer: list[Occupant] = []
         end = 0
         for start, part in placed:
             if start == end:
-                size = part.vector.Size()
-                for component in range(part.components):
-                    anchors[start + component * size // part.components] = (
-                        len(self._outer),
-                        component,
-                    )
                 self._outer.append(part)
-                end += size
-        anchors[end] = len(self._outer), 0
+                end += part.vector.Size()
+        anchors = {position: number for number, position in enumerate(self._positions())}
 
         edges = []
         if bind.is_a(storage, "BlockVector"):
@@ -117,7 +129,7 @@ class Layout:
             raise ValueError(
                 f"entries from {end} on of the {type(storage).__name__} that holds a tracked field "
                 "belong to no tracked field, so they could not follow the mesh: "
-                "track() a GridFunction for every block"
+                "track() a GridFunction, a LinearForm or true_dofs_of for every block"
             )
         ends = [start + part.vector.Size() for start, part in placed]
         if any(position not in anchors for position in [*edges, *starts, *ends]):
@@ -133,20 +145,18 @@ class Layout:
     def restore(self) -> None:
         """The storage is resized, takes the parts' new values, and they point into it again."""
         storage, values = self.storage, [part.values() for part in self._outer]
-        starts = np.cumsum([0, *map(len, values)])
-        strides = [len(v) // part.components for v, part in zip(values, self._outer, strict=True)]
-
-        def position(anchor: tuple[int, int]) -> int:
-            return int(starts[anchor[0]] + anchor[1] * [*strides, 0][anchor[0]])
-
+        positions = self._positions()
         if self._edges:
-            bind.fill_ints(storage._offsets, [position(edge) for edge in self._edges])
+            bind.fill_ints(storage._offsets, [positions[edge] for edge in self._edges])
             storage.Update(storage._offsets)
-        else:
-            storage.SetSize(int(starts[-1]))
-        bind.real_view(storage, write=True)[:] = np.concatenate([np.empty(0), *values])
+        elif bind.is_complex(storage):  # or the user's next Update() would set it to zero
+            storage.Update()
+        bind.assign(storage, np.concatenate([np.empty(0), *values]))
         for part, anchor in zip(self.parts, self._places, strict=True):
-            part.attach(storage, position(anchor))
+            part.attach(storage, positions[anchor])
+
+    def _positions(self) -> list[int]:
+        return np.cumsum([0, *(size for part in self._outer for size in part.sizes())]).tolist()
 
 
 def _hold_offsets(blocks: Any) -> None:

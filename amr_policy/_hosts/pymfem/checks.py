@@ -65,10 +65,10 @@ def check_observable(space: Any) -> None:
     collection = space.FEColl()
     name = collection.Name()
     scalar = collection.GetContType() in (collection.CONTINUOUS, collection.DISCONTINUOUS)
-    if not scalar:
+    if not scalar and (space.GetMesh().Dimension() == 1 or re.match("(ND|RT)_R[12]D", name)):
         raise ValueError(
-            f"the controller observes H1 and L2 fields, and this one is in {name}: "
-            "project it into a vector L2 space, give that to the controller and track() this one"
+            f"the controller cannot observe a field in {name}: project it into a vector L2 space, "
+            "give that to the controller and track() this one"
         )
 
 

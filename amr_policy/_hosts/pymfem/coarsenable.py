@@ -19,7 +19,7 @@ from amr_policy._mesh.reference import (
 )
 
 _PROBED: dict[tuple[str, int], bool] = {}  # by collection name and geometry
-_EDGES = {TETRAHEDRON: 6, PRISM: 9, CUBE: 12}
+EDGES = {TETRAHEDRON: 6, PRISM: 9, CUBE: 12}
 
 
 def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
@@ -33,18 +33,25 @@ def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
     for space in spaces:
         what = "the mesh's nodes" if bind.address(space) == nodal else "a field"
         collection = space.FEColl()
-        for shape in SHAPES.values():
-            if shape.dim == mesh.Dimension() and mesh.HasGeometry(shape.code):
-                key = collection.Name(), shape.code
-                if key not in _PROBED:
-                    _PROBED[key] = _restricts(collection, shape)
-                if not _PROBED[key]:
-                    basis = " (H1 Bernstein)" if "Pos" in key[0] else ""
-                    return (
-                        f"MFEM's coarsening would corrupt {what} in {key[0]}{basis} on these "
-                        "elements; use MFEM's default basis, or another order"
-                    )
+        if not survives(collection, mesh):
+            basis = " (H1 Bernstein)" if "Pos" in collection.Name() else ""
+            return (
+                f"MFEM's coarsening would corrupt {what} in {collection.Name()}{basis} on these "
+                "elements; use MFEM's default basis, or another order"
+            )
     return None
+
+
+def survives(collection: Any, mesh: Any) -> bool:
+    """Whether MFEM restricts a field of this collection properly on this rank's shapes."""
+    for shape in SHAPES.values():
+        if shape.dim == mesh.Dimension() and mesh.HasGeometry(shape.code):
+            key = collection.Name(), shape.code
+            if key not in _PROBED:
+                _PROBED[key] = _restricts(collection, shape)
+            if not _PROBED[key]:
+                return False
+    return True
 
 
 def adds_dofs(
@@ -57,9 +64,9 @@ def adds_dofs(
     """
     if mesh.Dimension() < 3 or bind.is_a(mesh, "ParMesh"):  # the parallel update has no such check
         return False
-    shapes = [SHAPES[code] for code in _EDGES if mesh.HasGeometry(code)]
+    shapes = [SHAPES[code] for code in EDGES if mesh.HasGeometry(code)]
     parents = np.count_nonzero(leaving) // 8
-    edges = parents * max(_EDGES[shape.code] for shape in shapes)
+    edges = parents * max(EDGES[shape.code] for shape in shapes)
     edges -= _only_theirs(mesh.ElementToEdgeTable(), leaving)
     new_faces = parents * max(len(shape.faces) for shape in shapes)
     old_faces = _only_theirs(mesh.ElementToFaceTable(), leaving)

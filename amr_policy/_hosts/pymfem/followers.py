@@ -8,14 +8,27 @@ import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import census, checks
-from amr_policy._hosts.pymfem.blocks import Layout, Part, contains, find_storage
+from amr_policy._hosts.pymfem.blocks import (
+    Layout,
+    Occupant,
+    Part,
+    contains,
+    find_storage,
+    true_dofs,
+)
 from amr_policy._hosts.pymfem.forms import FormUpdate
+from amr_policy._hosts.pymfem.loads import Load, Twin, borrowing_forms, find_twins
+from amr_policy._hosts.pymfem.states import State
 from amr_policy._hosts.pymfem.tracking import Tracked
 from amr_policy._support.team import Team
 
 _UNTRACKED = (
     "a field on a tracked space is not tracked, and cannot follow the mesh by itself, so its "
     "Update() after a remesh gives undefined values: track() it"
+)
+_UNTRACKED_COMPLEX = (
+    "a complex field on a tracked space is not tracked. It follows the mesh, but in this version "
+    "of MFEM its Update() would then set it to zero: track() it, and leave that call out"
 )
 
 
@@ -24,8 +37,11 @@ class Followers:
 
     def __init__(self, tracked: Tracked, team: Team) -> None:
         self._tracked, self._team, self._mesh = tracked, team, tracked.mesh
+        self._mfem = bind.library(self._mesh)
         self.fields: list[Any] = []
         self._layouts: list[Layout] = []
+        self._twins: list[Twin] = []
+        self._lone_states: list[State] = []
         self._forms: list[FormUpdate] = []
         self._untracked: list[Any] = []
         self._operations = 0
@@ -36,18 +52,22 @@ class Followers:
         fields = list(self._tracked.fields.values())
         parts = [Part.of(field) for field in fields]
         self._load(fields, [bool(p and p.true and self._storage_of(p) is not None) for p in parts])
+        for state in self._tracked.states.values():
+            state.load()
 
     @contextmanager
     def projecting(self) -> Iterator[None]:
-        """A field that is set while its true dofs are not passes its values on to them."""
-        parts = [p for p in map(Part.of, self._tracked.fields.values()) if p and p.true]
-        parts = [part for part in parts if self._storage_of(part) is not None]
-        before = [(bind.real_view(p.vector).copy(), p.values()) for p in parts]
+        """A field that is set while its true dofs are not passes its values on to them.
+
+        It first takes theirs, or setting it to the values that it had would go unseen. Collective.
+        """
+        self.load_true_dofs()
+        before = [(held.copy(), true_dofs(field)) for field, held in self._held()]
         yield
-        for part, (vector, values) in zip(parts, before, strict=True):
-            untouched = np.array_equal(bind.real_view(part.vector), vector, equal_nan=True)
-            if untouched and not np.array_equal(part.values(), values, equal_nan=True):
-                bind.real_view(part.vector, write=True)[:] = part.values()
+        for (field, held), (vector, values) in zip(self._held(), before, strict=True):
+            untouched = np.array_equal(held, vector, equal_nan=True)
+            if untouched and not np.array_equal(now := true_dofs(field), values, equal_nan=True):
+                held[:] = now
 
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.
@@ -59,6 +79,12 @@ class Followers:
         tracked.check_current(everything=True)
         self.cautions, self._operations = [], 0
         self._untracked = self._find_untracked() if several else []
+        self._lone_states = []
+        for state in tracked.states.values():
+            if (storage := state.storage()) is None:
+                self._lone_states.append(state)
+            else:
+                tracked.storage[bind.address(storage)] = storage
         if any(bind.space_of(field).GetTrueVSize() == 0 for field in tracked.fields.values()):
             return  # empty vectors show no layout, so the last one stands
         for part in filter(None, map(Part.of, list(tracked.fields.values()))):
@@ -69,12 +95,10 @@ class Followers:
                     "resized: make it with GridFunction(space), or keep it in a BlockVector and "
                     "track() that"
                 )
-            if bind.is_a(storage, "GridFunction"):  # the field is a view of one component
+            if bind.is_field(storage):  # the field is a view of one component
                 tracked.add([storage])
         self._untracked = [f for f in self._untracked if bind.address(f) not in tracked.fields]
-        fields = [*tracked.fields.values(), *self._untracked]
-        self._layouts = [_layout(storage, fields) for storage in tracked.storage.values()]
-        self._settle_untracked_views()
+        self._lay_out()
 
     def agree(self) -> None:
         """Collective."""
@@ -85,25 +109,28 @@ class Followers:
         with team.together():
             if len(self._layouts) < counts[0]:
                 raise ValueError(
-                    "this rank has never had a dof, so the layout of its BlockVector is unknown: "
-                    "call Rebalance() on the ParMesh before making the fields"
+                    "this rank has never had a dof, so the layout of its BlockVector or complex "
+                    "field is unknown: call Rebalance() on the ParMesh before making the fields"
                 )
         if counts[1] + counts[2]:  # an update is collective, and the ranks have different fields
-            in_blocks = {id(part.field) for layout in self._layouts for part in layout.parts}
-            self._untracked = [field for field in self._untracked if id(field) in in_blocks]
+            parts = [p for layout in self._layouts for p in layout.parts if isinstance(p, Part)]
+            in_blocks = {bind.address(part.field) for part in parts}
+            self._untracked = [f for f in self._untracked if bind.address(f) in in_blocks]
             self.cautions.append(_UNTRACKED)
         else:
-            parts = map(Part.of, self._untracked)
-            self._load(self._untracked, [bool(part and part.true) for part in parts])
+            views = map(Part.of, self._untracked)
+            self._load(self._untracked, [bool(part and part.true) for part in views])
+        wholes = [field.whole for field in self._untracked if hasattr(field, "whole")]
+        if any(not hasattr(whole, "GetSequence") for whole in wholes):
+            self.cautions.append(_UNTRACKED_COMPLEX)
         self.fields = [*tracked.fields.values(), *self._untracked]
         self._forms = [FormUpdate(form, team) for form in tracked.forms.values()]
         self.cautions += [form.caution for form in self._forms if form.caution]
 
     def before_operation(self) -> None:
         if self._operations == 0:
-            for layout in self._layouts:
-                for part in layout.parts:
-                    part.detach()
+            for part in *self._lone_states, *(p for each in self._layouts for p in each.parts):
+                part.detach()
         self._operations += 1
 
     def after_operation(self) -> None:
@@ -115,6 +142,10 @@ class Followers:
         if self._operations:
             for layout in self._layouts:
                 layout.restore()
+            for twin in self._twins:
+                twin.restore()
+            for state in self._lone_states:
+                state.store()
             for update in self._forms:
                 update()
         if self._operations > 1:
@@ -123,11 +154,19 @@ class Followers:
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
 
+    def _held(self) -> list[tuple[Any, np.ndarray]]:
+        """Each field whose true dofs lie in a vector of the user's, with a view of them."""
+        parts = [p for p in map(Part.of, self._tracked.fields.values()) if p and p.true]
+        parts = [part for part in parts if self._storage_of(part) is not None]
+        held = [(part.field, bind.real_view(part.vector, write=True)) for part in parts]
+        for state in self._tracked.states.values():
+            held += zip(state.fields, state.pieces(write=True), strict=True)
+        return held
+
     def _load(self, fields: list[Any], held: list[bool]) -> None:
         for field, here, anywhere in zip(fields, held, self._team.max(held), strict=True):
             if anywhere:  # a rank without true dofs cannot tell
-                nothing = bind.library(field).Vector(0)
-                field.SetFromTrueDofs(field.GetTrueVector() if here else nothing)
+                field.SetFromTrueDofs(field.GetTrueVector() if here else self._mfem.Vector(0))
 
     def _storage_of(self, part: Part, everywhere: bool = False) -> Any:
         """It is tracked from now on."""
@@ -141,37 +180,87 @@ class Followers:
             known[bind.address(storage)] = storage
         return storage
 
+    def _live_fields(self) -> list[Any]:
+        names = "GridFunction", "ComplexGridFunction", "ParComplexGridFunction"
+        classes = [getattr(self._mfem, name) for name in names if hasattr(self._mfem, name)]
+        fields = (field for cls in classes for field in census.instances(cls))
+        owned = (field for field in fields if hasattr(field, "this") and field.thisown)
+        return [part for field in owned for part in bind.real_parts(field)]
+
     def _find_untracked(self) -> list[Any]:
         spaces, nodes = self._tracked.all_spaces(), self._mesh.GetNodes()
         known = {*self._tracked.fields, *([] if nodes is None else [bind.address(nodes)])}
         return [
             field
-            for field in census.instances(bind.library(self._mesh).GridFunction)
-            if hasattr(field, "this")
-            and field.thisown
-            and bind.address(field) not in known
+            for field in self._live_fields()
+            if bind.address(field) not in known
             and field.FESpace() is not None
             and bind.address(field.FESpace()) in spaces
             and checks.is_current(field)
         ]
 
-    def _settle_untracked_views(self) -> None:
+    def _lay_out(self) -> None:
+        """Record every vector that others lie in. Those with fields go first: twins follow them."""
+        tracked = self._tracked
+        fields = [*tracked.fields.values(), *self._untracked]
+        parts: list[Occupant] = [Part.of(field) or Part(field, true=False) for field in fields]
+        parts += [state for state in tracked.states.values() if state not in self._lone_states]
+        forms = borrowing_forms(self._mfem) if tracked.storage or tracked.forms else []
+        loads = [Load(f) for f in forms if bind.address(f.FESpace()) in tracked.spaces]
+        parts += loads
+        own = [part for part in parts if not isinstance(part, Load)]
+        others = [s for s in tracked.storage.values() if not _inside(s, own)]
+        self._layouts = [_layout(s, parts) for s in tracked.storage.values() if _inside(s, own)]
+        self._settle_untracked_views(parts)
+
+        self._twins = []
+        if blocks := [e.storage for e in self._layouts if bind.is_a(e.storage, "BlockVector")]:
+            occupied = [
+                (Part.of(f) or Part(f, False)).vector for f in self._live_fields() if f.FESpace()
+            ]
+            occupied += [part.vector for part in own]
+            occupied += [f for f in forms if bind.address(f.FESpace()) not in tracked.spaces]
+            twins = (twin for each in blocks for twin in find_twins(each, loads, occupied))
+            self._twins = list({bind.address(twin.blocks): twin for twin in twins}.values())
+        settled = [twin.blocks for twin in self._twins]
+        self._layouts += [_layout(s, parts) for s in others if not any(s is t for t in settled)]
+        for load in loads:
+            settled = [*(t.blocks for t in self._twins), *(e.storage for e in self._layouts)]
+            if bind.address(load.vector) in tracked.forms:
+                self._settle_load(load, settled, parts)
+
+    def _settle_untracked_views(self, parts: list[Occupant]) -> None:
         """Such a view follows with its whole storage, or not at all."""
-        fields = [*self._tracked.fields.values(), *self._untracked]
         for part in filter(None, map(Part.of, list(self._untracked))):
             if any(contains(layout.storage, part.vector) for layout in self._layouts):
                 continue
             storage = find_storage(part.vector)
             try:
                 if storage is not None:
-                    self._layouts.append(_layout(storage, fields))
+                    self._layouts.append(_layout(storage, parts))
                     continue
             except ValueError:
                 self.cautions.append(_UNTRACKED)
             # With no live storage it is the scratch view of some solver, and may dangle.
             self._untracked = [field for field in self._untracked if field is not part.field]
 
+    def _settle_load(self, load: Load, settled: list[Any], parts: list[Occupant]) -> None:
+        """A tracked form takes along the vector that it lies in."""
+        if any(contains(storage, load.vector) for storage in settled):
+            return
+        if (storage := find_storage(load.vector)) is not None:
+            try:
+                self._layouts.append(_layout(storage, parts))
+            except ValueError:
+                self.cautions.append(
+                    "a tracked LinearForm lies in a vector that cannot follow the mesh, and will "
+                    "leave it: track() a form for every block, or share the solution's offsets"
+                )
 
-def _layout(storage: Any, fields: list[Any]) -> Layout:
-    parts = [Part.of(field) or Part(field, true=False) for field in fields]
-    return Layout(storage, [part for part in parts if contains(storage, part.vector)])
+
+def _inside(storage: Any, parts: list[Occupant]) -> list[Occupant]:
+    return [part for part in parts if contains(storage, part.vector)]
+
+
+def _layout(storage: Any, parts: list[Occupant]) -> Layout:
+    return Layout(storage, _inside(storage, parts))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,24 @@ from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import checks, coarsenable, labels, reading, refinable, tree
 from amr_policy._hosts.pymfem.coefficients import read_scalar, read_velocity
 from amr_policy._hosts.pymfem.followers import Followers
+from amr_policy._hosts.pymfem.history import History
+from amr_policy._hosts.pymfem.observed import Subject, components_by_field, is_list, listed_fields
 from amr_policy._hosts.pymfem.ownership import held_mesh, hold_space
+from amr_policy._hosts.pymfem.quadrature import is_quadrature
 from amr_policy._hosts.pymfem.remesh import Remesher, has_signs, send_signed
 from amr_policy._hosts.pymfem.tracking import Tracked
-from amr_policy._mesh.families import Families
+from amr_policy._mesh.families import Families, Merge
 from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.reference import SHAPES
 from amr_policy._mesh.snapshot import Connectivity
-from amr_policy._options import Options, chosen_components
+from amr_policy._options import Options
 from amr_policy._support.clock import Clock
 from amr_policy._support.team import ALONE, Team
 
 
 def team_for(field: Any, comm: Any) -> Team:
     """A ParMesh brings its own communicator; serial meshes use the one given."""
-    if not bind.is_a(field, "GridFunction"):
-        raise TypeError(f"field must be a PyMFEM GridFunction, not a {type(field).__name__}")
+    field = listed_fields(field, "field")[0]
     if comm is not None and not type(comm).__module__.startswith("mpi4py"):
         raise TypeError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
     mesh = held_mesh(hold_space(field, bind.space_of(field)))
@@ -42,16 +43,15 @@ def team_for(field: Any, comm: Any) -> Team:
 class PyMFEMHost:
     """`Host` says what the methods do."""
 
-    relative = False
-
     def __init__(
         self, field: Any, components: Any, options: Options, team: Team, clock: Clock
     ) -> None:
-        self._field, self._tracked = field, Tracked(field)
+        self._fields, self.relative = listed_fields(field, "field"), is_list(field)
+        self._tracked = Tracked(self._fields)
         self._mesh = mesh = self._tracked.mesh
-        checks.check_observable(field.FESpace())
+        chosen = zip(self._fields, components_by_field(field, components), strict=True)
+        self._subjects = [Subject(each, own, options.norm) for each, own in chosen]
         checks.check_rebalance(mesh, options.rebalance)
-        self._components = chosen_components(components, field.FESpace().GetVDim())
         self.team, self.partitioned = team, bind.is_a(mesh, "ParMesh")
         self.dim, self.sdim = mesh.Dimension(), mesh.SpaceDimension()
         self._sharing = team if self.partitioned else ALONE  # the ranks that share this mesh
@@ -60,20 +60,45 @@ class PyMFEMHost:
         self._depths = tree.Depths(mesh)
         self._followers = Followers(self._tracked, self._sharing)
         self._following = False
+        self._histories: list[History] = []
         self._vetted: tuple[int, bytes] | None = None  # the `_state` that is known to be fit
         self._anisotropic_3d = False
 
     def summary(self) -> dict[str, Any]:
         """What all ranks must give alike."""
-        return {"field": self._tracked.summary([self._field]), "components": self._components}
+        return {
+            "field": [self.relative, *self._tracked.summary(self._fields)],
+            "components": [subject.components for subject in self._subjects],
+        }
 
     def track(self, things: list[Any], true_dofs_of: Any) -> None:
         self.team.agree(call="track")
+        tracked = self._tracked
         with self.team.together():
-            summary = self._tracked.summary(things)
+            fields = [] if true_dofs_of is None else listed_fields(true_dofs_of, "true_dofs_of")
+            if fields and len(things) != 1:
+                raise ValueError(
+                    f"true_dofs_of goes with one vector, not {len(things)} objects: call track() "
+                    "once for each vector"
+                )
+            summary = tracked.summary(things + fields)
         self._sharing.agree(**{"what they track": summary})
         with self.team.together():
-            self._tracked.add(things)
+            state = tracked.new_state(things[0], fields) if fields else None
+            quadratures = tracked.new_quadratures(things)
+        own_rules = self._sharing.max([q.own_rule is not None for q in quadratures.values()])
+        with self.team.together():
+            for quadrature, anywhere in zip(quadratures.values(), own_rules, strict=True):
+                if anywhere and quadrature.own_rule is None:
+                    raise ValueError(
+                        "this rank has no element to tell the rule of a QuadratureSpace: call "
+                        "Rebalance() on the ParMesh before making it"
+                    )
+        with self.team.together():
+            tracked.add(fields or [thing for thing in things if not is_quadrature(thing)])
+        tracked.add_quadratures(quadratures, things)
+        if state is not None:
+            tracked.states[bind.address(state.vector)] = state
 
     def check_same(self, mesh: Any) -> None:
         self.team.agree(call="Apply")
@@ -90,19 +115,15 @@ class PyMFEMHost:
         return self._mesh.GetSequence()
 
     def refresh(self) -> None:
-        with self.team.together():
-            self._tracked.check_current(everything=False)
-            checks.check_nodes(self._mesh)
+        self._check(finite=True)
         self.sdim = self._mesh.SpaceDimension()
         self._followers.load_true_dofs()
 
     def fields(self) -> list[Observed]:
-        field = reading.read_field(self._field)
-        if self._components is not None:
-            field = replace(field, values=field.values[:, self._components])
-        return [Observed(field)]
+        return [subject.read() for subject in self._subjects]
 
     def projecting(self) -> AbstractContextManager[None]:
+        self._check(finite=False)  # the vectors may not have been set yet
         return self._followers.projecting()
 
     def coordinates(self) -> Function:
@@ -132,6 +153,8 @@ class PyMFEMHost:
         mesh, followers = self._mesh, self._followers
         with self.team.together():
             self._vet_tree()
+            for quadrature in self._tracked.quadratures.values():
+                quadrature.check()
             if tracked:
                 followers.gather(several)
         if tracked:
@@ -140,6 +163,9 @@ class PyMFEMHost:
             cautions = [refinable.submesh_caution(mesh), self._rebalance_obstacle()]
             for caution in filter(None, cautions + followers.cautions * tracked):
                 warn(caution)
+        # These follow even if nothing else does, since the user has no way to update them.
+        quadratures = self._tracked.quadratures.values()
+        self._histories = [History(each, mesh, self._sharing) for each in quadratures]
         self._depths.follow()
         self._following = tracked
         try:
@@ -147,6 +173,7 @@ class PyMFEMHost:
                 yield
         finally:
             self._following, self._vetted = False, self._state()
+            self._histories = []
             followers.finish()
 
     def obstacle_to_coarsening(self) -> str | None:
@@ -171,8 +198,11 @@ class PyMFEMHost:
     def refine(self, marks: np.ndarray) -> np.ndarray:
         if not self.partitioned and len(marks) == 0:  # one of several meshes that share a budget
             return np.arange(self.count())
+        pending = [history.before_refining() for history in self._histories]
         with self._operation():
             parent = self._remesher.refine(marks)
+        for complete in pending:
+            complete(parent)
         self._depths.refined(parent, marks)
         return parent
 
@@ -185,8 +215,11 @@ class PyMFEMHost:
             return None
         if not concerned:
             return np.arange(self.count())
+        pending = [history.before_merging() for history in self._histories]
         with self._operation():
             origin = self._remesher.coarsen(families, merged)
+        for complete in pending:
+            complete(Merge(families, merged, origin), origin)
         self._depths.coarsened(origin, leaving[origin])
         return origin
 
@@ -198,6 +231,7 @@ class PyMFEMHost:
         if self._rebalance_obstacle():
             return
         receivers = [send_signed(field, self.team) for field in self._signed_fields()]
+        receivers += [history.before_moving() for history in self._histories]
         with self._operation():
             self._remesher.rebalance()
         for receive in receivers:
@@ -211,6 +245,12 @@ class PyMFEMHost:
         if self._following:
             with self._clock.stage("mfem"):
                 self._followers.after_operation()
+
+    def _check(self, finite: bool) -> None:
+        with self.team.together():
+            self._tracked.check_current(everything=False)
+            checks.check_nodes(self._mesh)
+            self._tracked.check_states(finite)
 
     def _spaces(self) -> list[Any]:
         return list(self._tracked.all_spaces().values())

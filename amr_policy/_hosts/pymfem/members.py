@@ -1,8 +1,9 @@
-"""Three members of live MFEM objects that PyMFEM has no harmless way to read.
+"""Members of live MFEM objects that PyMFEM has no harmless way to reach.
 
-Each is read from the object's own memory, after a check that it is laid out as in MFEM 4.8 to 4.10.
+Each is taken from the object's memory, after a check that it is laid out as in MFEM 4.8 to 4.10.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -35,3 +36,35 @@ def borrowed_true_vector(field: Any) -> Any:
 def uses_offsets(blocks: Any, offsets: Any) -> bool:
     """Whether a BlockVector points into this array. `BlockSize` would read it even if freed."""
     return offsets.Size() == blocks.NumBlocks() + 1 and int(offsets.GetData()) in _words(blocks, 7)
+
+
+def is_true_vector(vector: Any, field: Any) -> bool:
+    """Whether this is the field's own `GetTrueVector()`. It reads neither."""
+    return bind.address(vector) - bind.address(field) == 8 * 8
+
+
+@cache
+def quadrature_space_ints(mfem: Any) -> int:
+    """The size of a QuadratureSpace, which ends with a pointer to a rule for each geometry."""
+    mesh = mfem.Mesh.MakeCartesian1D(2)
+    space = mfem.QuadratureSpace(mesh, 1)
+    rule = bind.address(space.GetIntRule(0))
+    if _words(space, 2)[1] == bind.address(mesh):
+        for count in range(3, 40):
+            if _words(space, count)[-1] == rule:
+                return 2 * (count - 1 - mfem.Geometry.SEGMENT + mfem.Geometry.NumGeom)
+    raise ValueError(
+        "this version of MFEM lays out a QuadratureSpace in an unknown way: keep the data in an L2 "
+        "GridFunction and track() that"
+    )
+
+
+def swap_quadrature_spaces(one: Any, other: Any) -> None:
+    """MFEM cannot update one, and PyMFEM cannot give a QuadratureFunction another.
+
+    No member points into the object itself, so each may take the other's bytes, and all that
+    points to either stays valid.
+    """
+    count = quadrature_space_ints(bind.library(one))
+    first, second = (bind.ints(bind.address(space), count) for space in (one, other))
+    first[:], second[:] = second.copy(), first.copy()

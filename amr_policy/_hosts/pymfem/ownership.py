@@ -59,7 +59,7 @@ def _keeper(user: Any, proxy: Any, name: str) -> Any:
 
 def _contents(thing: Any) -> Iterator[Any]:
     """The spaces, meshes and collections that a live object owns in C++."""
-    if bind.is_a(thing, "GridFunction") and thing.OwnFEC() is not None:
+    if bind.is_field(thing) and hasattr(thing, "OwnFEC") and thing.OwnFEC() is not None:
         yield from (thing.FESpace(), thing.OwnFEC())
     elif bind.is_a(thing, "Mesh") and thing.GetNodes() is not None:
         yield from _contents(thing.GetNodes())

@@ -41,7 +41,7 @@ def read_field(field: Any, write: bool = False) -> Function:
     starts, dofs = bind.table_view(space.GetElementToDofTable())
     blocks = []
     for code, elements in elements_by_shape(space.GetMesh()).items():
-        basis = _basis(collection, code)
+        basis = basis_of(collection, code)
         width = basis.modes.shape[1]
         if len(elements) == count:
             table = dofs.reshape(count, width)
@@ -54,10 +54,11 @@ def read_field(field: Any, write: bool = False) -> Function:
         collection.GetOrder(),
         continuous=collection.GetContType() == collection.CONTINUOUS,
         density=collection.Name().startswith("L2Int"),
+        positive=collection.Name().startswith("L2_T2_"),
     )
 
 
-def _basis(collection: Any, code: int) -> Basis:
+def basis_of(collection: Any, code: int) -> Basis:
     key = collection.Name(), code
     if key not in _BASES:
         mfem, element = bind.library(collection), collection.FiniteElementForGeometry(code)

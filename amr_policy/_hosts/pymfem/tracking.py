@@ -3,25 +3,33 @@
 from typing import Any
 
 from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import checks
+from amr_policy._hosts.pymfem import checks, members
 from amr_policy._hosts.pymfem.ownership import held_mesh, hold_space
+from amr_policy._hosts.pymfem.quadrature import Quadrature, is_quadrature, space_address
+from amr_policy._hosts.pymfem.states import State
 
-_SQUARE_FORMS = ("BilinearForm", "LinearForm", "NonlinearForm")
+_SQUARE_FORMS = (
+    *("BilinearForm", "LinearForm", "NonlinearForm"),
+    *("SesquilinearForm", "ParSesquilinearForm", "ComplexLinearForm", "ParComplexLinearForm"),
+)
 
 
 class Tracked:
     """The dictionaries are by C++ address, in the order in which their objects came."""
 
-    def __init__(self, field: Any) -> None:
-        space = hold_space(field, bind.space_of(field))
+    def __init__(self, observed: list[Any]) -> None:
+        space = hold_space(observed[0], bind.space_of(observed[0]))
         self.mesh = held_mesh(space)
         checks.check_mesh(self.mesh)
         self.spaces: dict[int, Any] = {}
         self.fields: dict[int, Any] = {}
         self.forms: dict[int, Any] = {}
         self.storage: dict[int, Any] = {}
+        self.states: dict[int, State] = {}
+        self.quadratures: dict[int, Quadrature] = {}
         self._sequences: dict[int, tuple[int, int]] = {}
-        self.add([field])
+        self.add(observed)
+        self._observed = list(self.fields.values())
 
     def add(self, things: list[Any]) -> None:
         """Track all of these or, if one is unfit, none."""
@@ -29,8 +37,11 @@ class Tracked:
         for thing in things:
             if bind.is_a(thing, "FiniteElementSpace"):
                 used = [thing]
-            elif bind.is_a(thing, "GridFunction"):
-                used, fields[bind.address(thing)] = [bind.space_of(thing)], thing
+            elif bind.is_field(thing):
+                used = [bind.space_of(thing)]
+                fields |= {bind.address(part): part for part in bind.real_parts(thing)}
+                if bind.is_complex(thing):
+                    storage[bind.address(thing)] = thing
             elif bind.is_a(thing, "MixedBilinearForm"):
                 used = [thing.TrialFESpace(), thing.TestFESpace()]
                 forms[bind.address(thing)] = thing
@@ -43,8 +54,8 @@ class Tracked:
             else:
                 raise TypeError(
                     f"cannot track a {type(thing).__name__}: give GridFunctions, "
-                    "FiniteElementSpaces, linear, bilinear or nonlinear forms, or a BlockVector, "
-                    "and rebuild anything else after adapt()"
+                    "QuadratureFunctions, FiniteElementSpaces, forms, a BlockVector, or a Vector "
+                    "with true_dofs_of=its field, and rebuild anything else after adapt()"
                 )
             for space in used:
                 if bind.address(space) not in spaces:
@@ -53,7 +64,7 @@ class Tracked:
                     if space.thisown:  # of any other, PyMFEM may give only the serial class
                         checks.check_parallel(space, self.mesh)
         for field in fields.values():
-            checks.check_parallel(field, self.mesh)
+            checks.check_parallel(getattr(field, "whole", field), self.mesh)
             checks.check_current(field, "the field" if not self.fields else "a tracked field")
         for key in spaces.keys() - self.spaces.keys():
             self._sequences[key] = self.mesh.GetSequence(), spaces[key].GetSequence()
@@ -61,6 +72,49 @@ class Tracked:
         self.fields.update(fields)
         self.forms.update(forms)
         self.storage.update(storage)
+
+    def new_quadratures(self, things: list[Any]) -> dict[int, Quadrature]:
+        """Check those of the things that are quadrature data, and track none of them yet."""
+        found = dict(self.quadratures)
+        for thing in filter(is_quadrature, things):
+            if (key := space_address(thing)) not in found:
+                found[key] = Quadrature(thing, self.mesh)
+            found[key].check(*[thing] * bind.is_a(thing, "QuadratureFunction"))
+        return found
+
+    def add_quadratures(self, found: dict[int, Quadrature], things: list[Any]) -> None:
+        self.quadratures = found
+        for thing in things:
+            if bind.is_a(thing, "QuadratureFunction"):
+                found[space_address(thing)].functions[bind.address(thing)] = thing
+
+    def new_state(self, vector: Any, fields: list[Any]) -> State:
+        """Check it, and track nothing yet. The fields' spaces are known to be alive."""
+        for field in fields:
+            checks.check_space(field.FESpace(), self.mesh)
+            checks.check_parallel(field, self.mesh)
+        state = State(vector, [part for field in fields for part in bind.real_parts(field)])
+        state.check()
+        taken = {
+            bind.address(field)
+            for key, other in self.states.items()
+            for field in other.fields
+            if key != bind.address(vector)
+        }
+        for field in state.fields:
+            if bind.address(field) in taken or members.borrowed_true_vector(field) is not None:
+                raise ValueError(
+                    "another vector, or MakeTRef, already holds the true dofs of this field: give "
+                    "each vector a GridFunction of its own, and track() a MakeTRef field alone"
+                )
+        return state
+
+    def check_states(self, finite: bool) -> None:
+        for state in self.states.values():
+            self.check_fields(state.fields, "a tracked field")
+            state.check()
+            if finite:
+                state.check_finite()
 
     def summary(self, things: list[Any]) -> list[str]:
         """Of things that `add` may yet refuse. It reads only spaces that are known to be alive."""
@@ -75,22 +129,27 @@ class Tracked:
         return names
 
     def check_current(self, everything: bool) -> None:
-        """Raise if the first field, or with `everything` any object, missed an update."""
-        for number, (key, space) in enumerate(self.spaces.items()):
-            if number and not everything:
-                break
-            checks.check_space(space, self.mesh)
-            now = self.mesh.GetSequence(), space.GetSequence()
-            before = self._sequences[key]
-            if now[0] != before[0] and now[1] == before[1]:
-                raise checks.stale("a tracked space" if number else "the field's space")
-            self._sequences[key] = now
-        for number, field in enumerate(self.fields.values()):
-            if number and not everything:
-                break
-            if bind.address(field.FESpace()) not in self.spaces:
+        """Raise if an observed field, or with `everything` any object, missed an update."""
+        self.check_fields(self._observed, "the field")
+        if everything:
+            for key in self.spaces:
+                self._check_space(key, "a tracked space")
+            self.check_fields(list(self.fields.values()), "a tracked field")
+
+    def check_fields(self, fields: list[Any], what: str) -> None:
+        for field in fields:
+            if (key := bind.address(field.FESpace())) not in self.spaces:
                 raise ValueError("a field was given another space: make a new controller for it")
-            checks.check_current(field, "a tracked field" if number else "the field")
+            self._check_space(key, f"{what}'s space")
+            checks.check_current(field, what)
+
+    def _check_space(self, key: int, what: str) -> None:
+        space, before = self.spaces[key], self._sequences[key]
+        checks.check_space(space, self.mesh)
+        now = self.mesh.GetSequence(), space.GetSequence()
+        if now[0] != before[0] and now[1] == before[1]:
+            raise checks.stale(what)
+        self._sequences[key] = now
 
     def all_spaces(self) -> dict[int, Any]:
         """With that of the mesh's nodes, which MFEM updates by itself."""

@@ -1,0 +1,68 @@
+"""Right-hand sides: linear forms that lie in a BlockVector, which MFEM does not resize."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem import census, members
+from amr_policy._hosts.pymfem.blocks import component_sizes, contains, span
+
+
+@dataclass(frozen=True)
+class Load:
+    """An `Occupant`: a linear form, which a remesh leaves at zero."""
+
+    vector: Any
+
+    def sizes(self) -> list[int]:
+        return component_sizes(bind.space_of(self.vector), true=False)
+
+    def values(self) -> np.ndarray:
+        return np.zeros(sum(self.sizes()))
+
+    def detach(self) -> None:
+        pass
+
+    def attach(self, storage: Any, position: int) -> None:
+        self.vector.Update(bind.space_of(self.vector), storage, position)
+
+
+def borrowing_forms(mfem: Any) -> list[Any]:
+    """The program's linear forms that lie in some other vector."""
+    forms = (form for form in census.instances(mfem.LinearForm) if hasattr(form, "this"))
+    return [form for form in forms if form.thisown and form.Size() and not form.OwnsData()]
+
+
+class Twin:
+    """A BlockVector without fields, whose offsets are rewritten with those of another."""
+
+    def __init__(self, blocks: Any, offsets: Any, loads: list[tuple[Load, int]]) -> None:
+        self.blocks, self._offsets, self._loads = blocks, offsets, loads
+
+    def restore(self) -> None:
+        blocks, offsets = self.blocks, self._offsets
+        blocks.Update(offsets)
+        blocks.Assign(0.0)
+        for load, block in self._loads:
+            if len(values := load.values()) == offsets[block + 1] - offsets[block]:
+                load.attach(blocks, offsets[block])
+            else:  # the offsets count true dofs, and nodes now hang
+                load.vector.Swap(bind.vector(bind.library(blocks), values))
+
+
+def find_twins(storage: Any, loads: list[Load], occupied: list[Any]) -> list[Twin]:
+    """Those of a BlockVector, unless they hold one of `occupied`, which would be left dangling."""
+    twins, offsets = [], storage._offsets
+    for blocks in census.instances(bind.library(storage).BlockVector):
+        owned = hasattr(blocks, "this") and blocks.thisown and blocks.OwnsData()
+        if not owned or blocks is storage or not members.uses_offsets(blocks, offsets):
+            continue
+        spans = [span(blocks.GetBlock(k)) for k in range(blocks.NumBlocks())]
+        inside = [load for load in loads if contains(blocks, load.vector)]
+        free = not any(contains(blocks, vector) for vector in occupied)
+        if free and all(span(load.vector) in spans for load in inside):
+            placed = [(load, spans.index(span(load.vector))) for load in inside]
+            twins.append(Twin(blocks, offsets, placed))
+    return twins

@@ -1,0 +1,82 @@
+"""The fields that the controller looks at."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem import checks
+from amr_policy._hosts.pymfem.reading import read_field
+from amr_policy._hosts.pymfem.remesh import has_signs
+from amr_policy._hosts.pymfem.vector_elements import read_vector_field
+from amr_policy._mesh.function import Function, Observed
+from amr_policy._options import chosen_components
+
+
+def is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple)
+
+
+def listed_fields(given: Any, name: str) -> list[Any]:
+    fields = list(given) if is_list(given) else [given]
+    if not fields:
+        raise ValueError(f"{name} is an empty list: give one GridFunction or more")
+    for field in fields:
+        if not bind.is_field(field):
+            raise TypeError(
+                f"{name} must be a PyMFEM GridFunction or ComplexGridFunction, or a list of them, "
+                f"not a {type(field).__name__}"
+            )
+        if field.FESpace() is None:
+            raise ValueError(f"{name} has no space yet: call SetSpace or MakeRef on it first")
+    if len(set(map(bind.address, fields))) < len(fields):
+        raise ValueError(f"{name} lists the same field twice: give each once")
+    return fields
+
+
+def components_by_field(given: Any, components: Any) -> list[Any]:
+    """For a list of fields, `components` has an entry for each."""
+    if not is_list(given):
+        return [components]
+    if components is None:
+        return [None] * len(given)
+    entries = list(components) if isinstance(components, Iterable) else None
+    if entries is None or len(entries) != len(given):
+        raise ValueError(
+            f"components is {components!r} for a list of {len(given)} fields: give an entry for "
+            "each field, which is an index, a list of them, or None for all"
+        )
+    return entries
+
+
+class Subject:
+    """One observed field, whose space is held. A complex one's parts are components of one."""
+
+    def __init__(self, field: Any, components: Any, norm: str) -> None:
+        space = field.FESpace()
+        checks.check_observable(space)
+        self._parts, self._mapped = bind.real_parts(field), has_signs(space)
+        self._derivative = self._mapped and norm == "h1"
+        width = space.GetMesh().SpaceDimension() if self._mapped else 1
+        self.components = chosen_components(components, space.GetVDim() * width)
+        if self._derivative and self.components is not None:
+            raise ValueError(
+                'with norm="h1" an ND or RT field counts by its curl or divergence, which mixes '
+                'its components: leave out components, or use norm="l2"'
+            )
+
+    def read(self) -> Observed:
+        if self._mapped:
+            parts = [read_vector_field(part, self._derivative) for part in self._parts]
+        else:
+            parts = [Observed(read_field(part)) for part in self._parts]
+        derivatives = [part.derivative for part in parts if part.derivative is not None]
+        function = _joined([part.function for part in parts], self.components)
+        return Observed(function, _joined(derivatives, None) if derivatives else None)
+
+
+def _joined(functions: list[Function], components: list[int] | None) -> Function:
+    values = [f.values if components is None else f.values[:, components] for f in functions]
+    return replace(functions[0], values=values[0] if len(values) == 1 else np.hstack(values))

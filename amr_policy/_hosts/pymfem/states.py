@@ -1,0 +1,133 @@
+"""Vectors of true dofs that hold the state of fields."""
+
+from typing import Any
+
+import numpy as np
+
+from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem import census, members
+from amr_policy._hosts.pymfem.blocks import component_sizes, find_storage, span, true_dofs
+
+
+class State:
+    """An `Occupant`: the true dofs of real fields, end to end. Their spaces must be held."""
+
+    def __init__(self, vector: Any, fields: list[Any]) -> None:
+        if not bind.is_a(vector, "Vector") or hasattr(vector, "FESpace"):
+            raise TypeError(
+                "true_dofs_of goes with a Vector, a BlockVector, one of its blocks or a "
+                f"HypreParVector, not a {type(vector).__name__}"
+            )
+        self.vector, self.fields = vector, fields
+        self._hypre = bind.is_a(vector, "HypreParVector")
+        self._blocks = None if self._stands_alone() else _block_vector_of(vector)
+        if self._hypre and len(fields) > 1:
+            raise ValueError(
+                "a HypreParVector holds the true dofs of one real field: use a Vector or a "
+                "BlockVector for several, or for a complex one"
+            )
+
+    def storage(self) -> Any:
+        """The vector that must be laid out anew with this one; None if it is resized by itself."""
+        vector = self.vector
+        if bind.is_a(vector, "BlockVector") and (vector.OwnsData() or vector.Size() == 0):
+            return vector
+        if self._blocks is not None:
+            return self._blocks
+        if self._hypre or vector.OwnsData() or vector.Size() == 0 or self._views_field():
+            return None
+        return find_storage(vector) or find_storage(vector, everywhere=True)
+
+    def check(self) -> None:
+        """That it can be read, and resized."""
+        vector, size = self.vector, sum(self.sizes())
+        if vector.Size() != size:
+            raise ValueError(
+                f"a {type(vector).__name__} of true dofs has {vector.Size()} entries, and "
+                f"true_dofs_of has {size}: size it by GetTrueVSize() and fill it by GetTrueDofs(), "
+                "again after any refinement that adapt() did not make"
+            )
+        if self._hypre or size == 0:
+            return
+        if self.storage() is None and not (vector.OwnsData() or self._views_field()):
+            raise ValueError(
+                "a vector of true dofs does not own its values, and no MFEM vector does, so they "
+                "cannot be resized: make it with Vector(size), and copy into it"
+            )
+        if any(map(self._overlaps, self.fields)) and not self._views_field():
+            raise ValueError(
+                "a vector of true dofs shares memory with its field, which has more dofs once "
+                "nodes hang: make the field with GridFunction(space), or leave out true_dofs_of"
+            )
+
+    def check_finite(self) -> None:
+        bad = np.flatnonzero(~np.isfinite(values := bind.real_view(self.vector)))
+        if len(bad):
+            raise ValueError(
+                f"a vector of true dofs has {'NaN' if np.isnan(values[bad[0]]) else 'Inf'} at "
+                f"entry {bad[0]} ({len(bad)} such entries): the solution has broken down, or the "
+                "vector was never set, so check the solver and its time step"
+            )
+
+    def pieces(self, write: bool = False) -> list[np.ndarray]:
+        """A view for each field."""
+        sizes = [bind.space_of(field).GetTrueVSize() for field in self.fields]
+        return np.split(bind.real_view(self.vector, write), np.cumsum(sizes)[:-1])
+
+    def load(self) -> None:
+        """Set the fields. Collective."""
+        for field, piece in zip(self.fields, self.pieces(), strict=True):
+            field.SetFromTrueDofs(bind.vector(bind.library(field), piece))
+
+    def sizes(self) -> list[int]:
+        return [n for field in self.fields for n in component_sizes(bind.space_of(field), True)]
+
+    def values(self) -> np.ndarray:
+        return np.concatenate([true_dofs(field) for field in self.fields])
+
+    def detach(self) -> None:
+        if self._views_field():
+            self.vector.Destroy()
+
+    def attach(self, storage: Any, position: int) -> None:
+        if self._blocks is None and bind.address(storage) != bind.address(self.vector):
+            self.vector.MakeRef(storage, position, sum(self.sizes()))
+
+    def store(self) -> None:
+        """Set it from the fields, if it has no `storage`. Collective."""
+        if self._hypre:
+            fresh = bind.library(self.vector).HypreParVector(bind.space_of(self.fields[0]))
+            self.vector.WrapHypreParVector(fresh.StealParVector(), True)
+        bind.assign(self.vector, self.values())
+
+    def _stands_alone(self) -> bool:
+        own = any(members.is_true_vector(self.vector, field) for field in self.fields)
+        return self.vector.thisown or self._hypre or own
+
+    def _overlaps(self, field: Any) -> bool:
+        (low, high), (start, stop) = span(field), span(self.vector)
+        return max(low, start) < min(high, stop)
+
+    def _views_field(self) -> bool:
+        """As FormLinearSystem leaves its X on a conforming mesh."""
+        vector, first = self.vector, self.fields[0]
+        if self._blocks is not None or vector.OwnsData() or bind.is_a(vector, "BlockVector"):
+            return False
+        whole = getattr(first, "whole", first)
+        return not self._hypre and whole.OwnsData() and span(vector) == span(whole)
+
+
+def _block_vector_of(block: Any) -> Any:
+    """It reads nothing of the block, which may have been freed."""
+
+    def has(blocks: Any) -> bool:
+        addresses = (bind.address(blocks.GetBlock(k)) for k in range(blocks.NumBlocks()))
+        return blocks.thisown and bind.address(block) in addresses
+
+    for everywhere in False, True:
+        if (found := census.find(bind.library(block).BlockVector, has, everywhere)) is not None:
+            return found
+    raise ValueError(
+        "this vector of true dofs belongs to an object that has been freed, or that is no "
+        "BlockVector: hold a reference to its BlockVector, or copy it with Vector(x)"
+    )
