@@ -7,7 +7,10 @@ from typing import Any
 
 import click
 
-STUDIES = ("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops")
+STUDIES = (
+    *("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops"),
+    *("elasticity", "maxwell"),
+)
 PAPER_PROBLEMS = ("static", "advection", "burgers")
 PAPER_EPISODES = 100
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._estimate.protocol import Estimator, Request
-from amr_policy._mesh.function import Observed
+from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._support.team import Team
 
@@ -42,22 +42,40 @@ def ranges(fields: list[Observed], team: Team) -> np.ndarray:
 
 
 def estimate_all(estimator: Estimator, look: Look, request: Request, resolve: bool) -> Estimate:
-    """Squared errors add up. `resolution` is worked out only with `resolve`. Collective."""
-    mesh, models, totals, rate = look.mesh, [], [], 2
+    """Squared errors add up. `resolution` is worked out only with `resolve`. Collective.
+
+    A curl or a divergence does not see all of a field: at a re-entrant corner most of the error is
+    a gradient. So for such a derivative D, "h1" is ‖De‖² + ‖e‖² / L², with L = volume^(1/dim) of
+    the domain, which keeps the marks free of units.
+    """
+    mesh, team, models, totals, rate = look.mesh, look.mesh.halo.team, [], [], 2
+
+    def estimate(function: Function, norm: str) -> ErrorModel:
+        snapshot = Snapshot(mesh, function, look.depths)
+        return estimator.estimate(snapshot, replace(request, norm=norm))
+
     for field in look.fields:
-        own, function = request, field.function
-        if request.norm == "h1" and field.derivative is not None:
-            own, function = replace(request, norm="l2"), field.derivative
-        models.append(model := estimator.estimate(Snapshot(mesh, function, look.depths), own))
-        rate = max(rate, 2 * (function.order + (own.norm == "l2")))
-        if resolve:  # from a derivative's error only roughly, as for a wave an element long
-            length = mesh.volume ** (1 / mesh.dim) / (2 * np.pi) if request.norm == "h1" else 1.0
+        derivative = field.derivative if request.norm == "h1" else None
+        norm = request.norm if derivative is None else "l2"
+        model = estimate(field.function, norm)
+        rate = max(rate, 2 * (field.function.order + (norm == "l2")))
+        if resolve:  # from a gradient's error only roughly, as for a wave an element long
+            length = mesh.volume ** (1 / mesh.dim) / (2 * np.pi) if norm == "h1" else 1.0
             totals.append((model.error * length**2).sum() * model.unit)
-    resolution = np.sqrt(mesh.halo.team.sum(np.array(totals))) if resolve else np.empty(0)
-    if look.ranges is None:
-        return Estimate(models[0], resolution, rate)
-    units = np.array([model.unit for model in models]) / look.ranges**2
-    shares = units / units.max()
-    total = sum(share * np.array(m.columns()) for share, m in zip(shares, models, strict=True))
+        if derivative is not None:
+            per_area = float(team.sum(mesh.volume.sum())) ** (-2 / mesh.dim)
+            model = _sum([estimate(derivative, "l2"), model], np.array([1, per_area]), team)
+        models.append(model)
+    resolution = np.sqrt(team.sum(np.array(totals))) if resolve else np.empty(0)
+    total = models[0] if look.ranges is None else _sum(models, look.ranges**-2, team)
+    return Estimate(total, resolution, rate)
+
+
+def _sum(models: list[ErrorModel], factors: np.ndarray, team: Team) -> ErrorModel:
+    """A model without any error has an arbitrary unit, which must not set that of the sum."""
+    rough = team.max(np.array([model.error.any() for model in models], float))
+    units = np.array([model.unit for model in models]) * factors * rough
+    unit = float(units.max()) or 1.0
+    total = sum(own / unit * np.array(m.columns()) for own, m in zip(units, models, strict=True))
     error, gain, loss = rounded(np.asarray(total))
-    return Estimate(ErrorModel(error, gain, loss, float(units.max())), resolution, rate)
+    return ErrorModel(error, gain, loss, unit)

@@ -38,24 +38,22 @@ class Regions:
 
     def weight(self) -> np.ndarray | None:
         """Collective."""
-        if self._options.weight is None:
-            return None
-        with self._host.team.together():
-            return self._values("weight")
+        return None if self._options.weight is None else self._agreed("weight")
 
     def room(self, elements: np.ndarray | None = None) -> np.ndarray:
-        """How many more times these elements, or all, may be split."""
+        """How many more times these elements, or all, may be split. For all, collective."""
         which = np.arange(self._host.count()) if elements is None else elements
         if self._options.max_depth is None:
             return np.full(len(which), np.inf)
-        return self._values("max_depth")[which] - self._host.depths(which) + 1e-9
+        highest = self._agreed("max_depth") if elements is None else self._values("max_depth")
+        return highest[which] - self._host.depths(which) + 1e-9
 
     def owed(self) -> np.ndarray | None:
-        """How many more times each element must be split; None if none ever must."""
+        """How many more times each element must be split; None if none ever must. Collective."""
         if self._options.min_depth == 0:
             return None
         depths = self._host.depths(np.arange(self._host.count()))
-        return np.maximum(np.ceil(self._values("min_depth") - depths - 1e-9), 0)
+        return np.maximum(np.ceil(self._agreed("min_depth") - depths - 1e-9), 0)
 
     def spare_levels(self, families: Families) -> np.ndarray:
         """By how many levels each family that this rank speaks for may go back. Collective."""
@@ -64,10 +62,12 @@ class Regions:
         levels[families.ours] = host.depths(families.first[families.ours])
         if given == 0:
             return levels
-        lowest = families.reduce(self._values("min_depth"), np.maximum)
-        if callable(given):  # its parent must not be split again at once
+        lowest = families.reduce(self._agreed("min_depth"), np.maximum)
+        # Its parent must not be split again at once. Some of the host's coefficients are callable.
+        if callable(given) and host.at_centres(given) is None:
             parents = families.reduce(self._centres()) / families.size[:, None]
-            lowest = np.maximum(lowest, _checked("min_depth", given(parents), len(parents)))
+            with host.team.together():
+                lowest = np.maximum(lowest, _checked("min_depth", given(parents), len(parents)))
         return levels - lowest
 
     def _varying(self) -> list[str]:
@@ -79,6 +79,13 @@ class Regions:
     def _centres(self) -> np.ndarray:
         host = self._host
         return element_frames(host.coordinates(), host.dim, host.count(), 1).centre
+
+    def _agreed(self, name: str) -> np.ndarray:
+        """A function may fail at the centres of one rank alone, on any pass. Collective."""
+        if name not in self._varying():
+            return self._values(name)
+        with self._host.team.together():
+            return self._values(name)
 
     def _values(self, name: str) -> np.ndarray:
         host, given = self._host, getattr(self._options, name)

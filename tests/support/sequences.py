@@ -62,15 +62,24 @@ class Program:
         self.dim = self.mesh.Dimension()
         self.origin, self.inverse = 0.0, np.eye(self.dim)  # take points back to the unit box
         self.fields, self.densities, self.log = [], [], []
+        self.histories, self.states = [], []
         self.u = self.new_field(str(rng.choice(["H1", "L2"])), int(rng.integers(1, 3)))
         budget = int(self.mesh.GetGlobalNE() * rng.uniform(0.7, 3)) + 20
         options = [{}, {}, {"tolerance": 0.01}, {"fraction": 0.2}][rng.integers(4)]
         options |= {"max_elements": budget, "max_depth": 3, "nc_limit": int(rng.integers(3))}
         if PARALLEL and self.mesh.Nonconforming():
             options["rebalance"] = bool(rng.random() < 0.6)
-        self.amr, self.options = RefinementController(self.u, **options), options
+        self.amr, self.options = RefinementController(self.observed(), **options), options
         self.mesh.attribute_sets.SetAttributeSet("steel", mfem.intArray([1]))
         self.mesh.bdr_attribute_sets.SetAttributeSet("wall", mfem.intArray([1, 2]))
+
+    def observed(self):
+        if self.rng.random() < 0.7:
+            return self.u
+        second = self.new_field(str(self.rng.choice(["H1", "ND"][: self.dim])), 1)
+        self.fields.append(second)
+        self.reset()
+        return [self.u, second]
 
     def new_field(self, family, order):
         if family == "Positive":
@@ -123,6 +132,25 @@ class Program:
     def reset(self):
         for field in self.fields:
             values(field)[:] = self.polynomial(field)
+        for vector, field in self.states:
+            vector.SetSize(field.held[0].GetTrueVSize())
+            values(vector)[:] = self.true_dofs(field)
+
+    def true_dofs(self, field):
+        restriction = field.held[0].GetRestrictionMatrix()
+        result = mfem.Vector(field.held[0].GetTrueVSize())
+        if restriction is None or result.Size() == 0:
+            return values(field)[: result.Size()]
+        restriction.Mult(field, result)
+        return values(result).copy()
+
+    def smooth_history(self, function):
+        """What its first component holds. The second is random."""
+        x = mfem.QuadratureFunction(function.space, self.dim)
+        if x.Size():
+            mfem.PositionVectorCoefficient(self.dim).Project(x)
+        linear = 1 + values(x).reshape(-1, self.dim) @ [0.3, -0.2, 0.4][: self.dim]
+        return linear ** (function.space.GetOrder() // 2)
 
     def adapt(self):
         x = self.points(self.u.held[1])
@@ -130,6 +158,11 @@ class Program:
         values(self.u)[:] = np.exp(-((x - self.rng.random(self.dim)) ** 2).sum(axis=1) / 0.2**2)
         for field in self.densities:
             field.Randomize(int(self.rng.integers(1, 99)))
+            values(field)[:] = values(field) > 0.5
+        for function in self.histories:
+            function.Randomize(int(self.rng.integers(1, 99)))
+            values(function)[:] = values(function) > 0.5
+            values(function)[::2] = self.smooth_history(function)
         before, count = self.measure(), self.mesh.GetGlobalNE()
         try:
             result = self.amr.adapt()
@@ -144,6 +177,12 @@ class Program:
             assert abs(after[key] - before[key]) < 1e-10, (key, before[key], after[key])
         for field in self.fields:
             assert np.allclose(values(field), self.polynomial(field), atol=1e-9), field.family
+        for vector, field in self.states:
+            assert np.array_equal(values(vector), self.true_dofs(field))
+        for function in self.histories:
+            assert np.allclose(values(function)[::2], self.smooth_history(function), atol=1e-8)
+        bounded = [values(f)[1::2] for f in self.histories] + list(map(values, self.densities))
+        assert all((np.abs(each - 0.5) <= 0.5 + 1e-11).all() for each in bounded)
         assert (
             result.elements == self.mesh.GetGlobalNE() <= max(self.options["max_elements"], count)
         )
@@ -200,14 +239,41 @@ class Program:
             self.fields.append(forgotten)
         self.reset()
 
+    def track_other(self):
+        """A complex field, a vector of true dofs, or data at quadrature points."""
+        kind, order = self.rng.choice(["complex", "true", "points"]), int(self.rng.integers(1, 3))
+        field = self.new_field("H1", order)
+        self.log.append((kind, order))
+        if kind == "points":
+            space = mfem.QuadratureSpace(self.mesh, 2 * order)
+            self.histories.append(function := mfem.QuadratureFunction(space, 2))
+            function.space = space
+            self.amr.track(function)
+        elif kind == "true":
+            self.states.append((mfem.Vector(field.held[0].GetTrueVSize()), field))
+            self.amr.track(self.states[-1][0], true_dofs_of=field)
+            self.fields.append(field)
+        elif not total(field.held[0].GetTrueVSize() == 0):
+            whole = getattr(mfem, "Par" * PARALLEL + "ComplexGridFunction")(field.held[0])
+            self.amr.track(whole)
+            for part in whole.real(), whole.imag():
+                part.held, part.family, part.order, part.complex = field.held, "H1", order, whole
+                self.fields.append(part)
+        self.reset()
+
     def refine(self):
         """As MFEM does it alone, which may undo moves and labels."""
+        if self.histories:  # MFEM cannot update those
+            return
         marks = mfem.intArray([0][: self.mesh.GetNE()])
         if self.mesh.Conforming() and self.shape in ("WEDGE", "MIXED"):
             self.mesh.EnsureNCMesh(True)
         self.mesh.GeneralRefinement(marks)
-        for field in self.u, *self.fields, *self.densities:
+        fields = self.u, *self.fields, *self.densities
+        for field in fields:
             field.held[0].Update()
+        wholes = [getattr(field, "complex", field) for field in fields]
+        for field in {id(whole): whole for whole in wholes}.values():
             field.Update()
         if self.mesh.GetNodes() is None and self.mesh.Nonconforming():
             self.origin, self.inverse = 0.0, np.eye(self.dim)
@@ -221,6 +287,7 @@ def run(seed, steps=12):
     """How many elements it has split, and families merged."""
     program, done = Program(seed), Counter()
     actions = ["adapt"] * 5 + ["relabel", "relabel", "move", "track", "track", "refine"]
+    actions += ["track_other"] * 2
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "refining only|not rebalancing")
         for action in ["track", *program.rng.choice(actions, steps).tolist(), "adapt"]:
