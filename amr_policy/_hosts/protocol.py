@@ -40,7 +40,7 @@ class Host(Protocol):
         """With the components that count. There are several only if `relative`."""
 
     def projecting(self) -> AbstractContextManager[None]:
-        """Around the user's call that sets the fields, or else the vectors of their true dofs."""
+        """Around the user's call that sets the fields, or else their true dofs. Collective."""
 
     def coordinates(self) -> Function: ...
 

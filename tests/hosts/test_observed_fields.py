@@ -203,7 +203,8 @@ def test_every_kind_of_field_works_with_a_velocity_and_with_apply():
     x = centres(mesh)
     assert np.count_nonzero(x[:, 0] > 0.5) > 60
     before = mesh.GetNE()
-    assert RefinementController(nd, k=3).Apply(mesh) and mesh.GetNE() == before + 9
+    assert RefinementController(nd, k=3).Apply(mesh)
+    assert mesh.GetNE() == before + 9
 
 
 def test_wrong_fields_are_refused():

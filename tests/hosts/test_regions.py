@@ -83,7 +83,9 @@ def test_depths_by_region(kind, options, flow):
     for centre in [0.2, 0.2], [0.8, 0.7]:
         settle(amr, u, bump(centre, 0.08), 2, **flow)
         depth, left = depths(mesh), on_left(mesh)
-        assert depth[left].min() == 2 and depth[left].max() <= 3 and depth[~left].max() <= 1
+        assert depth[left].min() == 2
+        assert depth[left].max() <= 3
+        assert depth[~left].max() <= 1
     assert depth[~left].max() == 1
 
 

@@ -70,7 +70,8 @@ def test_quadrature_data_is_exact_or_bounded(name):
     assert (values(constant) == 0.1).all()
     assert values(smooth) == pytest.approx(quadratic(x), abs=1e-11)
     assert values(forgotten) == pytest.approx(x.ravel(), abs=1e-11)
-    assert (after >= before.min(axis=0)).all() and (after <= before.max(axis=0)).all()
+    assert (after >= before.min(axis=0)).all()
+    assert (after <= before.max(axis=0)).all()
     assert np.abs(after.sum(axis=1)).max() < 1e-12
     assert np.abs(after - strain(x))[:, 0].mean() < 0.03
     fresh = mfem.QuadratureFunction(space)
@@ -190,7 +191,8 @@ def test_the_solution_that_form_linear_system_aliases():
     x.MakeRef(u, 0, u.Size())
     amr = RefinementController(u, k=3)
     amr.track(x, true_dofs_of=u)
-    assert amr.adapt() and amr.adapt()
+    assert amr.adapt()
+    assert amr.adapt()
     assert values(x) == pytest.approx(true_dofs(u))
 
 
@@ -203,7 +205,8 @@ def test_projecting_takes_whichever_was_set(sets):
     with amr._host.projecting():
         (u if sets == "field" else x).GetDataArray()[:] = expected
     amr.score()
-    assert values(u) == pytest.approx(expected) and values(x) == pytest.approx(expected)
+    assert values(u) == pytest.approx(expected)
+    assert values(x) == pytest.approx(expected)
 
 
 def test_wrong_true_dofs_are_refused():
@@ -250,7 +253,8 @@ def test_a_block_right_hand_side_is_resized(how):
     amr = RefinementController(fields, max_elements=100)
     amr.track(*{"forms": forms, "vector": [rhs]}.get(how, []))
     wander(amr, fields[1])
-    assert theirs.ToList() == [0, fields[0].Size(), x.Size()] and rhs.Size() == x.Size()
+    assert theirs.ToList() == [0, fields[0].Size(), x.Size()]
+    assert rhs.Size() == x.Size()
     for k, form in enumerate(forms):
         form.Assemble()
         assert rhs.GetBlock(k).Sum() == pytest.approx(1)
@@ -268,6 +272,7 @@ def test_coarsening_keeps_a_positive_field_in_bounds(name, order):
     amr.track(concentration, linear)
     interpolate(u, bump([0.7] * mesh.Dimension(), 0.1))
     assert amr.adapt().coarsened
-    assert -1e-12 < values(concentration).min() and values(concentration).max() < 1 + 1e-12
+    assert values(concentration).min() > -1e-12
+    assert values(concentration).max() < 1 + 1e-12
     assert mass(concentration) == pytest.approx(before, abs=1e-13)
     assert values(linear) == pytest.approx(values(field_on(mesh, basis, lambda x: x[:, 0])))

@@ -89,7 +89,8 @@ for parallel in False, True:
     total, refined = amr.score().sum(), amr.adapt().refined
     sums = np.array([total, (values(history) ** 2).sum()])
     found.append(comm.allreduce(sums) if parallel else sums)
-    assert refined == 12 and wave.Size() == 2 * wave.space.GetVSize()
+    assert refined == 12
+    assert wave.Size() == 2 * wave.space.GetVSize()
 assert found[1] == pytest.approx(found[0], rel=1e-4)
 
 # Every kind of state, through splits, merges across ranks and rebalancing.

@@ -22,7 +22,8 @@ def test_examples(name, constant, exact, error, tmp_path):
     example = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert example[constant] == pytest.approx(exact(), abs=2e-11)
     unknowns, reached = example["main"](paraview=str(tmp_path))
-    assert reached < error and unknowns < 8000
+    assert reached < error
+    assert unknowns < 8000
     assert list(tmp_path.glob("*/*.pvd"))
 
 

@@ -69,6 +69,14 @@ class Followers:
             if untouched and not np.array_equal(now := true_dofs(field), values, equal_nan=True):
                 held[:] = now
 
+    def live_fields(self) -> list[Any]:
+        """All the real fields of the program, and the parts of its complex ones."""
+        names = "GridFunction", "ComplexGridFunction", "ParComplexGridFunction"
+        classes = [getattr(self._mfem, name) for name in names if hasattr(self._mfem, name)]
+        fields = (field for cls in classes for field in census.instances(cls))
+        owned = (field for field in fields if hasattr(field, "this") and field.thisown)
+        return [part for field in owned for part in bind.real_parts(field)]
+
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.
 
@@ -180,19 +188,12 @@ class Followers:
             known[bind.address(storage)] = storage
         return storage
 
-    def _live_fields(self) -> list[Any]:
-        names = "GridFunction", "ComplexGridFunction", "ParComplexGridFunction"
-        classes = [getattr(self._mfem, name) for name in names if hasattr(self._mfem, name)]
-        fields = (field for cls in classes for field in census.instances(cls))
-        owned = (field for field in fields if hasattr(field, "this") and field.thisown)
-        return [part for field in owned for part in bind.real_parts(field)]
-
     def _find_untracked(self) -> list[Any]:
         spaces, nodes = self._tracked.all_spaces(), self._mesh.GetNodes()
         known = {*self._tracked.fields, *([] if nodes is None else [bind.address(nodes)])}
         return [
             field
-            for field in self._live_fields()
+            for field in self.live_fields()
             if bind.address(field) not in known
             and field.FESpace() is not None
             and bind.address(field.FESpace()) in spaces
@@ -206,28 +207,34 @@ class Followers:
         parts: list[Occupant] = [Part.of(field) or Part(field, true=False) for field in fields]
         parts += [state for state in tracked.states.values() if state not in self._lone_states]
         forms = borrowing_forms(self._mfem) if tracked.storage or tracked.forms else []
-        loads = [Load(f) for f in forms if bind.address(f.FESpace()) in tracked.spaces]
+        loads = [
+            Load(form)
+            for form in forms
+            if bind.address(form.FESpace()) in tracked.spaces
+            and form.Size() == form.FESpace().GetVSize()
+        ]
         parts += loads
         own = [part for part in parts if not isinstance(part, Load)]
         others = [s for s in tracked.storage.values() if not _inside(s, own)]
         self._layouts = [_layout(s, parts) for s in tracked.storage.values() if _inside(s, own)]
         self._settle_untracked_views(parts)
 
-        self._twins = []
-        if blocks := [e.storage for e in self._layouts if bind.is_a(e.storage, "BlockVector")]:
-            occupied = [
-                (Part.of(f) or Part(f, False)).vector for f in self._live_fields() if f.FESpace()
-            ]
-            occupied += [part.vector for part in own]
-            occupied += [f for f in forms if bind.address(f.FESpace()) not in tracked.spaces]
-            twins = (twin for each in blocks for twin in find_twins(each, loads, occupied))
-            self._twins = list({bind.address(twin.blocks): twin for twin in twins}.values())
+        strays = [form for form in forms if not any(form is load.vector for load in loads)]
+        self._twins = self._find_twins(loads, [*strays, *(part.vector for part in own)])
         settled = [twin.blocks for twin in self._twins]
         self._layouts += [_layout(s, parts) for s in others if not any(s is t for t in settled)]
         for load in loads:
             settled = [*(t.blocks for t in self._twins), *(e.storage for e in self._layouts)]
             if bind.address(load.vector) in tracked.forms:
                 self._settle_load(load, settled, parts)
+
+    def _find_twins(self, loads: list[Load], occupied: list[Any]) -> list[Twin]:
+        blocks = [e.storage for e in self._layouts if bind.is_a(e.storage, "BlockVector")]
+        if blocks:
+            views = (Part.of(field) for field in self.live_fields() if field.FESpace())
+            occupied = [*occupied, *(view.vector for view in views if view)]
+        twins = (twin for each in blocks for twin in find_twins(each, loads, occupied))
+        return list({bind.address(twin.blocks): twin for twin in twins}.values())
 
     def _settle_untracked_views(self, parts: list[Occupant]) -> None:
         """Such a view follows with its whole storage, or not at all."""

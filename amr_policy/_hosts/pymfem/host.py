@@ -151,9 +151,15 @@ class PyMFEMHost:
     @contextmanager
     def changing(self, tracked: bool, several: bool, warn: Warn) -> Iterator[None]:
         mesh, followers = self._mesh, self._followers
+        quadratures = self._tracked.quadratures.values()
+        # The census lists objects as it finds them, so no rank may miss one because of a refusal.
+        if tracked and several:
+            followers.live_fields()
+        for quadrature in quadratures:
+            quadrature.live_functions()
         with self.team.together():
             self._vet_tree()
-            for quadrature in self._tracked.quadratures.values():
+            for quadrature in quadratures:
                 quadrature.check()
             if tracked:
                 followers.gather(several)
@@ -164,7 +170,6 @@ class PyMFEMHost:
             for caution in filter(None, cautions + followers.cautions * tracked):
                 warn(caution)
         # These follow even if nothing else does, since the user has no way to update them.
-        quadratures = self._tracked.quadratures.values()
         self._histories = [History(each, mesh, self._sharing) for each in quadratures]
         self._depths.follow()
         self._following = tracked
