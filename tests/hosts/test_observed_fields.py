@@ -44,6 +44,7 @@ MESHES = {
     "curved hexes": lambda: curved(box(2, "hex")),
     "tets": lambda: sample("escher.mesh"),
     "wedges": lambda: mfem.Mesh.MakeCartesian3D(2, 2, 1, mfem.Element.WEDGE),
+    "mixed": lambda: sample("fichera-mixed.mesh"),
     "surface": surface,
 }
 
@@ -52,16 +53,16 @@ MESHES = {
 @pytest.mark.parametrize("family", [ND, RT])
 @pytest.mark.parametrize("degree", [0, 2])
 def test_vector_elements_are_read_as_mfem_evaluates_them(name, family, degree):
-    """A projection keeps the mean over each reference element, whatever the dofs."""
+    """A projection keeps the moments over each reference element, whatever the dofs."""
     mesh = MESHES[name]()
     field = vector_element(mesh, family, degree)
     observed, value, curl = read_vector_field(field, True), mfem.Vector(), mfem.Vector()
-    (block,), point = observed.function.blocks, mfem.IntegrationPoint()
-    shape = block.basis.shape
-    points, weights = shape.quadrature(degree + 1 + (max(shape.factors) > 1))
-    tests = weights[:, None] * block.basis(shape.local(points))
-    for element in range(0, mesh.GetNE(), 5):
-        transform, rows = mesh.GetElementTransformation(element), []
+    blocks, point = observed.function.blocks, mfem.IntegrationPoint()
+    for block, row in ((b, row) for b in blocks for row in range(0, len(b.elements), 5)):
+        shape = block.basis.shape
+        points, weights = shape.quadrature(degree + 1 + (max(shape.factors) > 1))
+        tests = weights[:, None] * block.basis(shape.local(points))
+        transform, rows = mesh.GetElementTransformation(int(block.elements[row])), []
         for x in points:
             point.Set3(*x, *[0.0] * (3 - len(x)))
             transform.SetIntPoint(point)
@@ -72,7 +73,7 @@ def test_vector_elements_are_read_as_mfem_evaluates_them(name, family, degree):
                 field.GetCurl(transform, curl)
                 derivative = values(curl)
             rows.append([*value.GetDataArray(), *derivative])
-        dofs = block.dofs[element]
+        dofs = block.dofs[row]
         ours = np.hstack([observed.function.values[dofs], observed.derivative.values[dofs]])
         ours = block.basis(shape.local(points)) @ ours
         assert tests.T @ ours == pytest.approx(tests.T @ np.array(rows), abs=1e-9)

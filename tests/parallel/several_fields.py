@@ -176,5 +176,23 @@ amr = RefinementController(
 with pytest.raises(ValueError, match="min_depth is -1"):
     amr.adapt()
 
+# A rank without elements, until rebalancing gives it some.
+whole = make_mesh(parallel=False)
+owners = mfem.intArray([0] * whole.GetNE())
+mesh = mfem.ParMesh(comm, whole, owners.GetData())
+u, flux = field_on(mesh, H1, bump([0.3, 0.3])), field_on(mesh, ND)
+x, smooth = (
+    mfem.Vector(u.space.GetTrueVSize()),
+    mfem.QuadratureFunction(points := mfem.QuadratureSpace(mesh, 4)),
+)
+if mesh.GetNE():
+    values(x)[:], values(smooth)[:] = true_dofs(u), quadratic(positions(points))
+amr = RefinementController([u, flux], max_elements=100, norm="h1", rebalance=True)
+amr.track(smooth)
+amr.track(x, true_dofs_of=u)
+assert amr.adapt().refined
+assert values(smooth) == pytest.approx(quadratic(positions(points)), abs=1e-11)
+assert values(x) == pytest.approx(true_dofs(u))
+
 if comm.allreduce(1) == comm.size and comm.rank == 0:
     print(f"all {comm.size} ranks agree")

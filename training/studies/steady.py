@@ -5,7 +5,7 @@ a(u - u_h, u - u_h) = b(u) - b(u_h). b(u) comes from a high order on a geometric
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,7 +32,7 @@ class Case:
     solve: Callable[[mfem.GridFunction], float]  # returns b(u_h)
     exact: Callable[[], float]  # b(u)
     indicators: dict[str, Callable[[mfem.GridFunction], np.ndarray]]  # the rivals
-    policies: dict[str, Callable[[mfem.GridFunction], Any]]  # controllers
+    policies: Mapping[str, Callable[[mfem.GridFunction], Any]]  # controllers
 
 
 def solve(

@@ -100,7 +100,7 @@ def _only_theirs(table: Any, elements: np.ndarray) -> int:
     starts, entities = bind.table_view(table)
     used = np.zeros(entities.max() + 1, np.bool_)
     used[entities[np.repeat(~elements, np.diff(starts))]] = True
-    return len(used) - np.count_nonzero(used)
+    return len(used) - int(np.count_nonzero(used))
 
 
 def transforms_dofs(collection: Any, code: int) -> bool:

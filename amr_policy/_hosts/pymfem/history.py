@@ -172,8 +172,8 @@ class History:
                 allowed = headroom(*ends, means[:, own], high[:, own], low[:, own])
                 theta[:, own] = allowed.min(axis=1, keepdims=True, initial=1, where=~exact[own])
             for each in self._points:
-                m, t, *ends = (array[each.elements, None] for array in (means, theta, low, high))
-                values[each.rows] = np.clip(m + t * (values[each.rows] - m), *ends)
+                m, t, *limits = (array[each.elements, None] for array in (means, theta, low, high))
+                values[each.rows] = np.clip(m + t * (values[each.rows] - m), *limits)
         return values
 
     def _write(
@@ -188,7 +188,8 @@ class History:
         starts = np.zeros(sum(len(each.elements) for each in old_points), np.int64)
         for each in old_points:
             starts[each.elements] = each.rows[:, 0]
-        trend, x = self._trend, self._trend and self._quadrature.positions(self._points)
+        trend = self._trend
+        x = None if trend is None else self._quadrature.positions(self._points)
         for each in self._points:
             new = changed[each.elements]
             before = starts[origin[each.elements[~new]], None] + np.arange(len(each.weights))

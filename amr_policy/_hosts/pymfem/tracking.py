@@ -33,7 +33,8 @@ class Tracked:
 
     def add(self, things: list[Any]) -> None:
         """Track all of these or, if one is unfit, none."""
-        spaces, fields, forms, storage = dict(self.spaces), {}, {}, {}
+        fields: dict[int, Any] = {}
+        spaces, forms, storage = dict(self.spaces), {}, {}
         for thing in things:
             if bind.is_a(thing, "FiniteElementSpace"):
                 used = [thing]
