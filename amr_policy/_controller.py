@@ -31,7 +31,7 @@ class RefinementController:
         weight: a factor on each element's squared error. It and the depths are each a number, a
             dict by element attribute, a Coefficient, or a function of the centres (n, dim) -> (n,).
         nc_limit: MFEM's limit on the level of hanging nodes; 0 for none.
-        norm: "l2", or "h1" for the gradient, curl or divergence: the error that the mesh should reduce.
+        norm: the error to reduce: "l2", or "h1" for that of the gradient, curl or divergence.
         components: the components of a vector field that count; by default all.
         threads: for the kernels and the network.
         comm: an mpi4py communicator whose ranks each have a serial mesh, and share k and budgets.

@@ -188,7 +188,7 @@ class Loop:
             schedule.extend(t, horizon, pace.crossing)  # nothing has moved
             watch.sample(t)
             return self._waiting(watch)
-        result, horizon = self._remesh(survey, pace.over, horizon, pace.change)
+        result, horizon = self._remesh(survey, pace.over, horizon, pace)
         schedule.renew(t, horizon, pace.crossing)
         self._observe(t, survey)
         return result
@@ -198,7 +198,7 @@ class Loop:
         survey: _Survey,
         cover: Callable[[float], Carrier],
         extent: float,
-        change: Change | None,
+        pace: _Pace | None,
     ) -> tuple[AdaptResult, float]:
         """For the motion `cover(extent)`, or a larger extent, which is returned too.
 
@@ -206,11 +206,15 @@ class Loop:
         """
         core, options, estimate = self._core, self._options, survey.estimate
         if options.tolerance is None:
+            change = None if pace is None else pace.change
             estimate = replace(estimate, model=forecast.lasting(estimate.model, change))
+            factors = forecast.stretches(options.remesh_cost, directed=pace is not None)
             free = options.max_depth is not None and options.interval is None
-            for further in [extent * factor for factor in forecast.STRETCHES if free]:
+            for further in [extent * factor for factor in factors if free]:
                 plan = core.propose(survey.look, estimate.model, cover(further))
-                if not forecast.is_ample(plan.final_error, plan.least_error, survey.features):
+                if not forecast.is_ample(
+                    plan.final_error, plan.least_error, survey.features, options.remesh_cost
+                ):
                     break
                 extent = further
         result = core.remesh(survey.look, estimate, cover(extent), None)

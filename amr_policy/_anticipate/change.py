@@ -86,7 +86,9 @@ def _add_equations(
         return result
 
     slopes = gradient(taylor, order)
+    values = np.concatenate([slopes[:count, :components], taylor[:count, components:, :1]], axis=2)
     if order < 2:  # the second derivatives lie in the differences between elements
+        slopes = _averaged(slopes, mesh, links, 3 * (mesh.dim == 3))  # noisy on tetrahedra
         mesh.halo.fill(slopes)
         first = slopes[:, :components].reshape(mesh.halo.rows, components * mesh.sdim, 1).copy()
         hessian = gradient(first, 0)[:count].reshape(count, components, mesh.sdim, mesh.sdim)
@@ -94,7 +96,6 @@ def _add_equations(
         where, factor = _second_terms(mesh.dim)
         local, inverse = taylor[:count, :components, where] * factor, frames.inverse[:count, None]
         hessian = inverse.swapaxes(2, 3) @ local @ inverse
-    values = np.concatenate([slopes[:count, :components], taylor[:count, components:, :1]], axis=2)
     length = np.sqrt(_GRADIENT_WEIGHT) * mesh.volume ** (1 / mesh.dim) / max(order - 1, 1)
     second = np.concatenate([hessian, slopes[:count, components:, :, None]], axis=3)
     second = second.reshape(count, components * mesh.sdim, mesh.sdim + 1) * length[:, None, None]
@@ -111,7 +112,7 @@ def _second_terms(dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _averaged(moments: np.ndarray, mesh: MeshSnapshot, links: Adjacency, rounds: int) -> np.ndarray:
-    now = moments.reshape(len(moments), (mesh.sdim + 1) ** 2).copy()
+    now = moments.reshape(len(moments), moments.shape[1] * moments.shape[2]).copy()
     then = np.empty_like(now)
     for _ in range(rounds):
         mesh.halo.fill(now)
@@ -121,13 +122,16 @@ def _averaged(moments: np.ndarray, mesh: MeshSnapshot, links: Adjacency, rounds:
 
 
 def _solve(moments: np.ndarray, prior: np.ndarray, pull: float) -> np.ndarray:
-    """d = (A² + ε²)⁻¹ (A b + ε² prior), with A scaled to trace 1.
+    """d = (A² + ε²)⁻¹ (A b + ε² prior), with A scaled so that its large eigenvalues are near 1.
 
     That keeps the motion across a front whole, and takes the prior for one that the equations
     hardly tell. The more is left unexplained, the less they tell, and the larger is ε.
     """
     sdim = prior.shape[1]
     scaled = moments / (np.einsum("ess->e", moments[:, :sdim, :sdim]) + 1e-300)[:, None, None]
+    scaled /= np.maximum(np.square(scaled[:, :sdim, :sdim]).sum(axis=(1, 2)), 1 / sdim)[
+        :, None, None
+    ]
     matrix, right = scaled[:, :sdim, :sdim], -scaled[:, :sdim, sdim:]
     square, pushed, doubt = matrix @ matrix, matrix @ right, np.zeros(len(prior))
     for _ in range(2):

@@ -14,7 +14,7 @@ from amr_policy._mesh.snapshot import MeshSnapshot
 _MARGIN = 4.5  # elements all round a feature whose motion is not known yet, if a remesh costs 40
 USED = 0.8  # the share of that margin after which the first remesh comes
 _WIDTH = 13.0  # of the fine band around a typical feature, in its elements
-STRETCHES = 1.4, 2.0, 2.8, 4.0, 5.6  # of a horizon or margin, for a budget with room to spare
+_STRETCHES = 1.4, 2.0, 2.8, 4.0, 5.6  # of a horizon or margin, for a budget with room to spare
 _AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
 _TEMPER = 0.65
 _SMEARING = 3.0
@@ -91,6 +91,16 @@ def lasting(model: ErrorModel, change: Change | None) -> ErrorModel:
     return ErrorModel(error, gain, loss, model.unit)
 
 
-def is_ample(error: float, least_error: float, features: Features) -> bool:
-    """Whether a budget's squared error is near the least that `max_depth` allows."""
-    return error < least_error * 2 ** (_AMPLE * features.rate)
+def stretches(remesh_cost: float, directed: bool) -> list[float]:
+    """Those worth trying. A `directed` forecast gets wrong with time, and a margin does not."""
+    return [
+        factor for factor in _STRETCHES if factor <= 1 + remesh_cost / (100 if directed else 20)
+    ]
+
+
+def is_ample(error: float, least_error: float, features: Features, remesh_cost: float) -> bool:
+    """Whether a budget's squared error is near the least that `max_depth` allows.
+
+    The dearer a remesh, the more error it is worth to put one off.
+    """
+    return error < least_error * 2 ** (_AMPLE * features.rate * min(math.sqrt(remesh_cost / 40), 3))

@@ -119,6 +119,41 @@ compare("TRIANGLE", H1, "constant", nonconforming=False, k=6, max_elements=200)
 compare("HEXAHEDRON", L2, "constant", True, max_elements=500, max_depth=2, nc_limit=1)
 compare("TETRAHEDRON", H1, "still", True, max_elements=900, max_depth=2)
 
+
+def compare_loops(kind, family, rebalance, **options):
+    """`fit` and `step`, with a feature that crosses the ranks and, if there is one, the seam."""
+    meshes = [serial_mesh(kind, periodic=family is L2) for _ in range(2)]
+    for mesh in meshes:
+        mesh.EnsureNCMesh(True)
+    whole = Run(meshes[0], family, max_depth=2, remesh_cost=5, **options)
+    split = Run(
+        mfem.ParMesh(comm, meshes[1]),
+        family,
+        max_depth=2,
+        remesh_cost=5,
+        rebalance=rebalance,
+        **options,
+    )
+    expected, found = (run.amr.fit(lambda run=run: run.put([0.71, 0.42])) for run in (whole, split))
+    remeshes = 0
+    for t in np.arange(60) * 0.01:
+        assert (found, found.smallest) == (expected, pytest.approx(expected.smallest)), (kind, t)
+        for run in whole, split:
+            run.put([0.71 + 0.83 * t, 0.42 - 0.37 * t])
+        expected, found = (run.amr.step(t) for run in (whole, split))
+        remeshes += bool(found)
+    rows = np.concatenate(comm.allgather(split.elements()))
+    assert np.allclose(in_order(rows), in_order(whole.elements()), atol=1e-9)
+    assert remeshes > 1
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="differ in t"):
+            split.amr.step(1.0 + comm.rank)
+
+
+compare_loops("QUADRILATERAL", L2, True, max_elements=200)
+compare_loops("QUADRILATERAL", H1, False, tolerance=1e-3)
+compare_loops("TRIANGLE", H1, True, max_elements=300)
+
 # Every rank but the first starts with no elements, and without rebalancing stays so.
 for rebalance in False, True:
     run = compare(
