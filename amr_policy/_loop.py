@@ -13,7 +13,7 @@ from amr_policy._anticipate import forecast
 from amr_policy._anticipate.change import Change, read_change
 from amr_policy._anticipate.drift import Drift
 from amr_policy._anticipate.flow import fit_flow
-from amr_policy._anticipate.forecast import Features
+from amr_policy._anticipate.forecast import Features, Heading
 from amr_policy._anticipate.motion import Motion
 from amr_policy._anticipate.schedule import Action, Schedule, checked_time
 from amr_policy._anticipate.transport import Carrier
@@ -61,6 +61,7 @@ class Loop:
         self._margin = 0.0  # how far features may go on it, while their motion is not known
         self._idle = AdaptResult(0, 0, 0, "waiting")
         self._watch: Watch | None = None
+        self._heading: Heading | None = None
 
     def fit(self, project: Callable[[], object]) -> AdaptResult:
         self._team.agree(call="fit")
@@ -148,6 +149,7 @@ class Loop:
             result = self._core.result(0, 0, "waiting")
             self._settle(result, survey.error)
         self._schedule.start(t)
+        self._heading = None
         self._observe(t, survey)
         return result
 
@@ -173,10 +175,12 @@ class Loop:
                 return None
             with core.clock.stage("transport"):
                 change = read = read_change(mesh, pairs, self._options.threads)
-            speed = features.speed(read.reach / span)
+            speed, earlier = features.speed(read.reach / span), self._heading
+            self._heading = heading = Heading.of(t, read.displacement / span, features)
 
             def over(time: float) -> Carrier:
-                return forecast.drift(read, time / span, speed * time, features.share)
+                bend = heading.bend(earlier, time)
+                return forecast.drift(read, time / span, speed * time, bend, features.share)
 
         return _Pace(speed, features.size / speed if speed else math.inf, over, change)
 

@@ -13,7 +13,7 @@ from amr_policy._mesh.snapshot import MeshSnapshot
 # These numbers were chosen on the tuning draws of the `loops` study.
 _MARGIN = 4.5  # elements all round a feature whose motion is not known yet, if a remesh costs 40
 USED = 0.8  # the share of that margin after which the first remesh comes
-_WIDTH = 13.0  # of the fine band around a typical feature, in its elements
+_WIDTH = 14.0  # of the fine band around a typical feature, in its elements
 _STRETCHES = 1.4, 2.0, 2.8, 4.0, 5.6  # of a horizon or margin, for a budget with room to spare
 _AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
 _TEMPER = 0.65
@@ -46,6 +46,30 @@ class Features:
         return _settled(self.mesh.halo.team.sum(np.sum(self.share * speeds)))
 
 
+@dataclass(frozen=True)
+class Heading:
+    """The velocity that the features have in common at one time."""
+
+    time: float
+    velocity: np.ndarray
+    coherence: float  # 1 if they all move alike, 0 if they go all ways
+
+    @classmethod
+    def of(cls, time: float, velocities: np.ndarray, features: Features) -> "Heading":
+        """Collective."""
+        rows = np.column_stack([velocities, np.square(velocities).sum(axis=1)])
+        totals = rounded(features.mesh.halo.team.sum(np.einsum("e,ek->k", features.share, rows)))
+        return cls(time, totals[:-1], float(np.square(totals[:-1]).sum() / (totals[-1] or 1.0)))
+
+    def bend(self, earlier: "Heading | None", horizon: float) -> np.ndarray:
+        """What accelerating as it has since `earlier` adds to the end of a straight path."""
+        if earlier is None or not earlier.time < self.time:
+            return np.zeros_like(self.velocity)
+        elapsed = max(self.time - earlier.time, horizon / 2)  # a short past is not trusted far
+        trust = (self.coherence * earlier.coherence) ** 2
+        return 0.5 * trust * (self.velocity - earlier.velocity) / elapsed * horizon**2
+
+
 def _settled(value: float) -> float:
     """So that no choice depends on the order of a sum."""
     return float(rounded(np.array([value], np.float64))[0])
@@ -61,11 +85,13 @@ def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
     return max(crossing / 2, step, math.sqrt(_WIDTH * min(crossing, 1e300) * remesh_cost * step))
 
 
-def drift(change: Change, factor: float, path: float, importance: np.ndarray) -> Drift:
+def drift(
+    change: Change, factor: float, path: float, bend: np.ndarray, importance: np.ndarray
+) -> Drift:
     """Over `factor` times the time of the change, in which a typical feature goes `path`."""
     length = np.linalg.norm(change.displacement, axis=1) * factor
     shortened = np.minimum(1, _FASTEST * path / (length + 1e-300))
-    displacement = change.displacement * (factor * shortened)[:, None]
+    displacement = change.displacement * (factor * shortened)[:, None] + bend
     reach = np.minimum(change.reach * factor, _FASTEST * path)
     # Every scheme leaves a little unexplained, and spreading that would only waste elements.
     spreading = change.unexplained**2

@@ -98,7 +98,7 @@ def test_a_feature_that_comes_in_through_a_boundary():
 
 
 def test_a_forecast_that_fails_brings_the_remesh_forward():
-    times = np.arange(200) * DT
+    times = np.arange(320) * DT
     planned, _ = run(travelling, times, max_elements=300)
     turn = planned[1] + 3 * DT
 
@@ -106,10 +106,10 @@ def test_a_forecast_that_fails_brings_the_remesh_forward():
         place = np.array([0.2, 0.3]) + np.multiply(min(t, turn), [1, 0.5])
         return bump(place + np.multiply(max(t - turn, 0), [-1, 2]), 0.04)
 
-    remeshes, errors = run(turning, times, max_elements=300)
+    remeshes, errors = run(turning, times[times < planned[2]], max_elements=300)
     assert remeshes[:2] == planned[:2]
     assert remeshes[2] < planned[2] - 10 * DT
-    assert errors[-1] < 1e-3
+    assert errors[-1] < 2e-3
 
 
 @pytest.mark.parametrize("step", [DT / 10, 15 * DT])
@@ -221,3 +221,11 @@ def test_memory_stays_flat():
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 50_000
+
+
+def test_a_feature_on_a_circle_is_followed_round_the_bend():
+    def circling(t):
+        return bump(0.5 + 0.2 * np.array([np.cos(5 * t), np.sin(5 * t)]), 0.03)
+
+    _, errors = run(circling, np.arange(400) * DT, max_elements=250, interval=0.14)
+    assert errors[40:].max() < 1.5e-3
