@@ -11,7 +11,8 @@ import numpy as np
 from amr_policy import RefinementController
 
 VELOCITY = (0.8, 0.6)
-STEPS, STEPS_PER_MESH = 400, 80
+END, FRAMES = 1.0, 20
+COURANT = 0.16  # the time step over the smallest element's size, at unit speed
 
 
 @mfem.jit.scalar(td=True)
@@ -50,32 +51,28 @@ def main(paraview: str | None = None) -> tuple[int, float]:
     space = mfem.FiniteElementSpace(mesh, collection)
     u = mfem.GridFunction(space)
 
-    # 2. A budget: every adapt() coarsens and refines to the best mesh of at most 700 elements.
+    # 2. A budget is all that the controller is told. It reads the motion from u itself.
     amr = RefinementController(u, max_elements=700, max_depth=2)
-    t, dt = 0.0, 1.0 / STEPS
-    horizon = STEPS_PER_MESH * dt
 
     # 3. Fit the mesh to the initial condition, which is sampled anew on each better mesh.
-    ring.SetTime(t)
-    u.ProjectCoefficient(ring)
-    for _ in range(3):
-        amr.adapt(velocity=VELOCITY, horizon=horizon)
-        u.ProjectCoefficient(ring)
+    ring.SetTime(0.0)
+    amr.fit(lambda: u.ProjectCoefficient(ring))
 
     output = mfem.ParaViewDataCollection("advection", mesh)
     output.SetLevelsOfDetail(2)
     output.RegisterField("u", u)
 
     # 4. The time loop. After a remesh the operator has a new size, so the solver needs Init.
-    ode = mfem.RK4Solver()
-    for step in range(STEPS):
-        if step == 0 or (step % STEPS_PER_MESH == 0 and amr.adapt(VELOCITY, horizon)):
+    t, ode = 0.0, mfem.RK4Solver()
+    while t < END:
+        result = amr.step(t)
+        if result or t == 0:
             operator = Upwind(space)
             ode.Init(operator)
-        t, dt = ode.Step(u, t, dt)
-        if paraview and (step + 1) % 20 == 0:
+        t, _ = ode.Step(u, t, min(COURANT * result.smallest, END - t))
+        if paraview and (frame := int(FRAMES * t / END)) > output.GetCycle():
             output.SetPrefixPath(paraview)
-            output.SetCycle(step + 1)
+            output.SetCycle(frame)
             output.SetTime(t)
             output.Save()
 

@@ -1,4 +1,4 @@
-"""A vortex in a compressible gas, with MFEM's hyperbolic integrators and its state in blocks.
+"""A cylindrical shock tube, with MFEM's hyperbolic integrators and its state in blocks.
 
 python examples/euler.py [--paraview FOLDER]
 """
@@ -10,19 +10,17 @@ import numpy as np
 
 from amr_policy import RefinementController
 
-GAMMA, CORE, STREAM = 1.4, 0.06, (1.0, 0.5)
-DT, STEPS, STEPS_PER_MESH = 0.00125, 200, 50
+GAMMA, RADIUS = 1.4, 0.12
+INSIDE, OUTSIDE = (1.0, 1.0), (0.125, 0.1)  # Sod's densities and pressures
+END, FRAMES = 0.15, 15
+COURANT, FASTEST = 0.45, 2.5  # no wave here is faster than this
 
 
-@mfem.jit.vector(vdim=4, td=True)
-def vortex(x: np.ndarray, t: float) -> np.ndarray:
-    """(ρ, ρu, ρv, E) of an isentropic vortex, which the stream carries along unchanged."""
-    dx = ((x[0] - STREAM[0] * t) % 1.0 - 0.5) / CORE
-    dy = ((x[1] - STREAM[1] * t) % 1.0 - 0.5) / CORE
-    swirl = 0.5 * np.exp((1 - dx**2 - dy**2) / 2)
-    temperature = 1 - (GAMMA - 1) / (2 * GAMMA) * swirl**2
-    rho, u, v = temperature ** (1 / (GAMMA - 1)), STREAM[0] - swirl * dy, STREAM[1] + swirl * dx
-    return rho * np.array([1.0, u, v, temperature / (GAMMA - 1) + (u**2 + v**2) / 2])
+@mfem.jit.vector(vdim=4)
+def burst(x: np.ndarray) -> np.ndarray:
+    """(ρ, ρu, ρv, E) of a disc of dense gas at rest, as its wall is taken away."""
+    density, pressure = INSIDE if np.hypot(x[0] - 0.5, x[1] - 0.5) < RADIUS else OUTSIDE
+    return np.array([density, 0.0, 0.0, pressure / (GAMMA - 1)])
 
 
 class Euler(mfem.PyTimeDependentOperator):
@@ -33,8 +31,7 @@ class Euler(mfem.PyTimeDependentOperator):
         self.flux = mfem.EulerFlux(2, GAMMA)
         self.rusanov = mfem.RusanovFlux(self.flux)
         self.form = mfem.NonlinearForm(space)
-        self.form.AddDomainIntegrator(mfem.HyperbolicFormIntegrator(self.rusanov, 1))
-        self.form.AddInteriorFaceIntegrator(mfem.HyperbolicFormIntegrator(self.rusanov, 1))
+        self.form.AddInteriorFaceIntegrator(mfem.HyperbolicFormIntegrator(self.rusanov, 0))
         mass = mfem.VectorMassIntegrator()
         mass.SetVDim(4)
         self.m_inverse = mfem.BilinearForm(space)
@@ -49,11 +46,11 @@ class Euler(mfem.PyTimeDependentOperator):
 
 
 def main(paraview: str | None = None) -> tuple[int, float, float]:
-    # 1. Discontinuous quadratics on the periodic unit square, with 1, 2 and 4 components.
-    square = mfem.Mesh.MakeCartesian2D(8, 8, mfem.Element.QUADRILATERAL)
+    # 1. Finite volumes, which need no limiter, on the periodic square: 1, 2 and 4 components.
+    square = mfem.Mesh.MakeCartesian2D(16, 16, mfem.Element.QUADRILATERAL)
     shifts = [mfem.Vector([1.0, 0.0]), mfem.Vector([0.0, 1.0])]
     mesh = mfem.Mesh.MakePeriodic(square, square.CreatePeriodicVertexMapping(shifts))
-    collection = mfem.L2_FECollection(2, 2)
+    collection = mfem.L2_FECollection(0, 2)
     scalars, vectors, states = (mfem.FiniteElementSpace(mesh, collection, n) for n in (1, 2, 4))
 
     # 2. The state is one BlockVector, and density, momentum and energy are views of its blocks.
@@ -64,12 +61,6 @@ def main(paraview: str | None = None) -> tuple[int, float, float]:
     momentum = mfem.GridFunction(vectors, state, offsets[1])
     energy = mfem.GridFunction(scalars, state, offsets[2])
 
-    def exact_state(t: float) -> mfem.GridFunction:
-        vortex.SetTime(t)
-        field = mfem.GridFunction(states)
-        field.ProjectCoefficient(vortex)
-        return field
-
     def mass() -> float:
         integral = mfem.LinearForm(scalars)
         integral.AddDomainIntegrator(mfem.DomainLFIntegrator(mfem.ConstantCoefficient(1.0)))
@@ -77,40 +68,38 @@ def main(paraview: str | None = None) -> tuple[int, float, float]:
         return integral * density
 
     # 3. The controller watches the density. It resizes the BlockVector and keeps the views in it.
-    state.Assign(exact_state(0.0))
-    amr = RefinementController(density, max_elements=220, max_depth=2)
+    state.Assign(0.0)
+    amr = RefinementController(density, max_elements=3000, max_depth=3)
     amr.track(state, density, momentum, energy)
     amr.track(states)
-    horizon = STEPS_PER_MESH * DT
-    for _ in range(3):
-        amr.adapt(velocity=STREAM, horizon=horizon)
-        state.Assign(exact_state(0.0))
+    amr.fit(lambda: mfem.GridFunction(states, state, 0).ProjectCoefficient(burst))
     initial_mass = mass()
 
     output = mfem.ParaViewDataCollection("euler", mesh)
-    output.SetLevelsOfDetail(2)
     for name, field in (("density", density), ("momentum", momentum), ("energy", energy)):
         output.RegisterField(name, field)
 
-    # 4. The time loop steps the whole BlockVector.
-    t, dt, ode = 0.0, DT, mfem.RK4Solver()
-    for step in range(STEPS):
-        if step == 0 or (step % STEPS_PER_MESH == 0 and amr.adapt(STREAM, horizon)):
+    # 4. The time loop steps the whole BlockVector. The shock, the contact and the rarefaction
+    #    each have a speed of their own, and the controller is told none of them.
+    t, ode = 0.0, mfem.ForwardEulerSolver()
+    while t < END:
+        result = amr.step(t)
+        if result or t == 0:
             operator = Euler(states)
             ode.Init(operator)
-        t, dt = ode.Step(state, t, dt)
-        if paraview and (step + 1) % 10 == 0:
+        t, _ = ode.Step(state, t, min(COURANT * result.smallest / FASTEST, END - t))
+        if paraview and (frame := int(FRAMES * t / END)) > output.GetCycle():
             output.SetPrefixPath(paraview)
-            output.SetCycle(step + 1)
+            output.SetCycle(frame)
             output.SetTime(t)
             output.Save()
 
-    # 5. Compare with the exact solution. Neither the scheme nor the remeshing loses mass.
-    vortex.SetTime(t)
-    error = mfem.GridFunction(states, state, 0).ComputeL2Error(vortex)
+    # 5. The shock encloses the gas that is over halfway up its jump in density. No mass is lost.
+    behind = np.flatnonzero(density.GetDataArray() > 1.3 * OUTSIDE[0])
+    radius = np.sqrt(sum(mesh.GetElementVolume(int(e)) for e in behind) / np.pi)
     drift = abs(mass() - initial_mass)
-    print(f"{mesh.GetNE()} elements, L2 error {error:.2e}, change of mass {drift:.0e}")
-    return mesh.GetNE(), error, drift
+    print(f"{mesh.GetNE()} elements, shock at radius {radius:.3f}, change of mass {drift:.0e}")
+    return mesh.GetNE(), radius, drift
 
 
 if __name__ == "__main__":

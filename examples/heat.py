@@ -14,7 +14,8 @@ from amr_policy import RefinementController
 MESH = Path(mfem.__file__).parent / "external/ser/data/square-disc.mesh"
 KAPPA, ORBIT, WIDTH = 0.01, 0.35, 0.04
 TOLERANCE = 2e-4
-DT, STEPS, STEPS_PER_MESH = 0.01, 150, 15
+END, FRAMES = 1.5, 30
+COURANT = 1.0  # how many of the smallest elements the source crosses in a time step
 
 
 @mfem.jit.scalar(td=True)
@@ -33,10 +34,34 @@ def source(x: np.ndarray, t: float) -> float:
     return (drift + 4 * KAPPA * (1 - r2)) * np.exp(-r2) / WIDTH**2
 
 
-@mfem.jit.vector(vdim=2)
-def rotation(x: np.ndarray) -> np.ndarray:
-    """Nothing flows here. The controller's velocity is that of the features."""
-    return np.array([0.5 - x[1], x[0] - 0.5])
+class Conduction(mfem.PyTimeDependentOperator):
+    """M u' = f - κK u with insulated walls, on the mesh as it is now."""
+
+    def __init__(self, space: mfem.FiniteElementSpace) -> None:
+        super().__init__(space.GetVSize())
+        self.space, self.dt = space, None
+        self.stiffness, self.load = mfem.BilinearForm(space), mfem.LinearForm(space)
+        self.stiffness.AddDomainIntegrator(mfem.DiffusionIntegrator())
+        self.stiffness.Assemble()
+        self.stiffness.Finalize()
+        self.load.AddDomainIntegrator(mfem.DomainLFIntegrator(source, 2, 2))
+
+    def ImplicitSolve(self, dt: float, u: mfem.Vector, slope: mfem.Vector) -> None:
+        """(M + dt κK) slope = f - κK u"""
+        if dt != self.dt:
+            self.dt, self.system = dt, mfem.BilinearForm(self.space)
+            conduction = mfem.ConstantCoefficient(dt * KAPPA)
+            self.system.AddDomainIntegrator(mfem.MassIntegrator())
+            self.system.AddDomainIntegrator(mfem.DiffusionIntegrator(conduction))
+            self.system.Assemble()
+        source.SetTime(self.GetTime())
+        self.load.Assemble()
+        self.stiffness.AddMult(u, self.load, -KAPPA)
+        slope.Assign(0.0)
+        A, X, B = mfem.SparseMatrix(), mfem.Vector(), mfem.Vector()
+        self.system.FormLinearSystem(mfem.intArray(), slope, self.load, A, X, B)
+        mfem.PCG(A, mfem.GSSmoother(A), B, X, -1, 500, 1e-12, 0.0)
+        self.system.RecoverFEMSolution(X, self.load, slope)
 
 
 def main(paraview: str | None = None) -> tuple[int, float]:
@@ -47,51 +72,31 @@ def main(paraview: str | None = None) -> tuple[int, float]:
     space = mfem.FiniteElementSpace(mesh, collection)
     u = mfem.GridFunction(space)
 
-    # 2. The midpoint rule with insulated walls: (M + dt/2 κK) u½ = M u + dt/2 f, u ← 2u½ - u.
-    conduction = mfem.ConstantCoefficient(KAPPA * DT / 2)
-    mass, system, load = mfem.BilinearForm(space), mfem.BilinearForm(space), mfem.LinearForm(space)
-    mass.AddDomainIntegrator(mfem.MassIntegrator())
-    system.AddDomainIntegrator(mfem.MassIntegrator())
-    system.AddDomainIntegrator(mfem.DiffusionIntegrator(conduction))
-    load.AddDomainIntegrator(mfem.DomainLFIntegrator(source, 2, 2))
-
-    # 3. A tolerance: the smallest mesh whose predicted L2 error is under it. The forms follow.
+    # 2. A tolerance: the smallest mesh whose predicted L2 error is under it.
     amr = RefinementController(u, tolerance=TOLERANCE, max_depth=4)
-    amr.track(mass, system, load)
-    horizon = STEPS_PER_MESH * DT
     exact.SetTime(0.0)
-    u.ProjectCoefficient(exact)
-    for _ in range(3):
-        amr.adapt(velocity=rotation, horizon=horizon)
-        u.ProjectCoefficient(exact)
+    amr.fit(lambda: u.ProjectCoefficient(exact))
 
     output = mfem.ParaViewDataCollection("heat", mesh)
     output.SetLevelsOfDetail(2)
     output.RegisterField("temperature", u)
 
-    # 4. The time loop. Tracked forms are resized by adapt(), and assembled here.
-    for step in range(STEPS):
-        if step == 0 or (step % STEPS_PER_MESH == 0 and amr.adapt(rotation, horizon)):
-            mass.Assemble()
-            system.Assemble()
-        source.SetTime((step + 0.5) * DT)
-        load.Assemble()
-        load *= DT / 2
-        mass.AddMult(u, load)
-        half = mfem.Vector(u)
-        A, X, B = mfem.SparseMatrix(), mfem.Vector(), mfem.Vector()
-        system.FormLinearSystem(mfem.intArray(), half, load, A, X, B)
-        mfem.PCG(A, mfem.GSSmoother(A), B, X, -1, 500, 1e-16, 0.0)
-        system.RecoverFEMSolution(X, load, half)
-        u.Assign(2 * half.GetDataArray() - u.GetDataArray())
-        if paraview and (step + 1) % 5 == 0:
+    # 3. The time loop. Nothing flows here, but the hot spot moves, and the mesh goes ahead of it.
+    t, ode = 0.0, mfem.ImplicitMidpointSolver()
+    while t < END:
+        result = amr.step(t)
+        if result or t == 0:
+            operator = Conduction(space)
+            ode.Init(operator)
+        t, _ = ode.Step(u, t, min(COURANT * result.smallest / ORBIT, END - t))
+        if paraview and (frame := int(FRAMES * t / END)) > output.GetCycle():
             output.SetPrefixPath(paraview)
-            output.SetCycle(step + 1)
-            output.SetTime((step + 1) * DT)
+            output.SetCycle(frame)
+            output.SetTime(t)
             output.Save()
 
-    # 5. Compare with the exact solution.
-    exact.SetTime(STEPS * DT)
+    # 4. Compare with the exact solution.
+    exact.SetTime(t)
     error = u.ComputeL2Error(exact)
     print(f"{mesh.GetNE()} elements, L2 error {error:.2e} for a tolerance of {TOLERANCE:.0e}")
     return mesh.GetNE(), error

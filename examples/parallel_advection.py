@@ -14,7 +14,8 @@ from mpi4py import MPI
 from amr_policy import RefinementController
 
 VELOCITY = (0.6, -0.8)
-STEPS, STEPS_PER_MESH = 400, 100
+END = 1.0
+COURANT = 0.16  # the time step over the smallest element's size, at unit speed
 
 
 @mfem.jit.scalar
@@ -24,7 +25,8 @@ def bump(x: np.ndarray) -> float:
 
 @mfem.jit.scalar
 def bump_at_the_end(x: np.ndarray) -> float:
-    dx, dy = (x[0] - VELOCITY[0]) % 1.0 - 0.5, (x[1] - VELOCITY[1]) % 1.0 - 0.5
+    dx = (x[0] - VELOCITY[0] * END) % 1.0 - 0.5
+    dy = (x[1] - VELOCITY[1] * END) % 1.0 - 0.5
     return np.exp(-(dx**2 + dy**2) / 0.04**2)
 
 
@@ -64,19 +66,16 @@ def main(paraview: str | None = None) -> None:
     # 2. Every rank makes the controller and calls it. The budget is for the whole mesh.
     amr = RefinementController(u, max_elements=600, max_depth=2, rebalance=True)
     amr.track(*forms)
-    t, dt = 0.0, 1.0 / STEPS
-    for _ in range(3):
-        u.ProjectCoefficient(bump)
-        amr.adapt(v, STEPS_PER_MESH * dt)
-    u.ProjectCoefficient(bump)
+    amr.fit(lambda: u.ProjectCoefficient(bump))
 
-    # 3. All ranks get the same answer to whether the mesh changed, so none waits alone.
-    ode = mfem.RK4Solver()
-    for step in range(STEPS):
-        if step == 0 or (step % STEPS_PER_MESH == 0 and amr.adapt(v, STEPS_PER_MESH * dt)):
+    # 3. All ranks get the same result, so they rebuild together and take the same time step.
+    t, ode = 0.0, mfem.RK4Solver()
+    while t < END:
+        result = amr.step(t)
+        if result or t == 0:
             operator = Upwind(forms)
             ode.Init(operator)
-        t, dt = ode.Step(u, t, dt)
+        t, _ = ode.Step(u, t, min(COURANT * result.smallest, END - t))
 
     # 4. The error is global; each rank saves its own piece.
     error, shares = u.ComputeL2Error(bump_at_the_end), MPI.COMM_WORLD.gather(mesh.GetNE())

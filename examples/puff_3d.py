@@ -11,7 +11,8 @@ import numpy as np
 from amr_policy import RefinementController
 
 WIND, KAPPA, WIDTH = (0.4, 0.3, 0.2), 5e-4, 0.08
-DT, STEPS, STEPS_PER_MESH = 0.02, 40, 10
+END, FRAMES = 0.8, 8
+COURANT = 0.22  # how many of the smallest elements the wind crosses in a time step
 
 
 @mfem.jit.scalar(td=True)
@@ -24,6 +25,41 @@ def puff(x: np.ndarray, t: float) -> float:
     return (WIDTH**2 / spread) ** 1.5 * np.exp(-r2 / spread)
 
 
+class Transport(mfem.PyTimeDependentOperator):
+    """M u' = -L u, where L = v·∇ - κΔ, on the mesh as it is now. The walls keep their value."""
+
+    def __init__(self, space: mfem.FiniteElementSpace) -> None:
+        super().__init__(space.GetVSize())
+        self.space, self.dt, self.walls = space, None, mfem.intArray()
+        space.GetBoundaryTrueDofs(self.walls)
+        wind = mfem.VectorConstantCoefficient(mfem.Vector(list(WIND)))
+        self.mass, self.transport = mfem.BilinearForm(space), mfem.BilinearForm(space)
+        self.mass.AddDomainIntegrator(mfem.MassIntegrator())
+        self.transport.AddDomainIntegrator(mfem.ConvectionIntegrator(wind))
+        self.transport.AddDomainIntegrator(
+            mfem.DiffusionIntegrator(mfem.ConstantCoefficient(KAPPA))
+        )
+        for form in (self.mass, self.transport):
+            form.Assemble(0)
+            form.Finalize(0)
+
+    def ImplicitSolve(self, dt: float, u: mfem.Vector, slope: mfem.Vector) -> None:
+        """(M + dt L) slope = -L u"""
+        if dt != self.dt:
+            self.dt, self.system = dt, mfem.BilinearForm(self.space)
+            self.system.UseSparsity(self.mass.SpMat())
+            self.system.SpMat().Add(1.0, self.mass.SpMat())
+            self.system.SpMat().Add(dt, self.transport.SpMat())
+        b = mfem.Vector(u.Size())
+        self.transport.Mult(u, b)
+        b.Neg()
+        slope.Assign(0.0)
+        A, X, B = mfem.SparseMatrix(), mfem.Vector(), mfem.Vector()
+        self.system.FormLinearSystem(self.walls, slope, b, A, X, B)
+        mfem.GMRES(A, mfem.GSSmoother(A), B, X, -1, 200, 30, 1e-10, 0.0)
+        self.system.RecoverFEMSolution(X, b, slope)
+
+
 def main(paraview: str | None = None) -> tuple[int, float]:
     # 1. Continuous quadratics on 5 × 5 × 5 hexahedra.
     mesh = mfem.Mesh.MakeCartesian3D(5, 5, 5, mfem.Element.HEXAHEDRON)
@@ -31,51 +67,32 @@ def main(paraview: str | None = None) -> tuple[int, float]:
     space = mfem.FiniteElementSpace(mesh, collection)
     u = mfem.GridFunction(space)
 
-    # 2. Crank-Nicolson: (M + dt/2 L) u_new = (M - dt/2 L) u, where L = v·∇ - κΔ.
-    wind = mfem.VectorConstantCoefficient(mfem.Vector(list(WIND)))
-    implicit, explicit = mfem.BilinearForm(space), mfem.BilinearForm(space)
-    for form, weight in ((implicit, DT / 2), (explicit, -DT / 2)):
-        form.AddDomainIntegrator(mfem.MassIntegrator())
-        form.AddDomainIntegrator(mfem.ConvectionIntegrator(wind, weight))
-        form.AddDomainIntegrator(mfem.DiffusionIntegrator(mfem.ConstantCoefficient(KAPPA * weight)))
-
-    # 3. A budget of 700 elements, where the finest cells everywhere would be 8,000. Neighbours
+    # 2. A budget of 700 elements, where the finest cells everywhere would be 8,000. Neighbours
     #    differ by at most one level.
     amr = RefinementController(u, max_elements=700, max_depth=2, nc_limit=1)
-    amr.track(implicit, explicit)
-    horizon = STEPS_PER_MESH * DT
     puff.SetTime(0.0)
-    u.ProjectCoefficient(puff)
-    for _ in range(3):
-        amr.adapt(velocity=wind, horizon=horizon)
-        u.ProjectCoefficient(puff)
+    amr.fit(lambda: u.ProjectCoefficient(puff))
 
     output = mfem.ParaViewDataCollection("puff", mesh)
     output.SetLevelsOfDetail(2)
     output.RegisterField("smoke", u)
 
-    # 4. The time loop. The walls keep their initial value, which is nearly zero.
-    for step in range(STEPS):
-        if step == 0 or (step % STEPS_PER_MESH == 0 and amr.adapt(wind, horizon)):
-            for form in (implicit, explicit):
-                form.Assemble()
-                form.Finalize()
-            walls = mfem.intArray()
-            space.GetBoundaryTrueDofs(walls)
-        b = mfem.Vector(u.Size())
-        explicit.Mult(u, b)
-        A, X, B = mfem.SparseMatrix(), mfem.Vector(), mfem.Vector()
-        implicit.FormLinearSystem(walls, u, b, A, X, B, 1)
-        mfem.GMRES(A, mfem.GSSmoother(A), B, X, -1, 200, 30, 1e-14, 0.0)
-        implicit.RecoverFEMSolution(X, b, u)
-        if paraview and (step + 1) % 5 == 0:
+    # 3. The time loop, by the implicit midpoint rule.
+    t, ode, speed = 0.0, mfem.ImplicitMidpointSolver(), float(np.linalg.norm(WIND))
+    while t < END:
+        result = amr.step(t)
+        if result or t == 0:
+            operator = Transport(space)
+            ode.Init(operator)
+        t, _ = ode.Step(u, t, min(COURANT * result.smallest / speed, END - t))
+        if paraview and (frame := int(FRAMES * t / END)) > output.GetCycle():
             output.SetPrefixPath(paraview)
-            output.SetCycle(step + 1)
-            output.SetTime((step + 1) * DT)
+            output.SetCycle(frame)
+            output.SetTime(t)
             output.Save()
 
-    # 5. Compare with the exact solution.
-    puff.SetTime(STEPS * DT)
+    # 4. Compare with the exact solution.
+    puff.SetTime(t)
     error = u.ComputeL2Error(puff)
     print(f"{mesh.GetNE()} elements, L2 error {error:.2e}")
     return mesh.GetNE(), error

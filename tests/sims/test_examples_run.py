@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from amr_policy.training.studies.poisson import exact_integral
@@ -40,7 +41,7 @@ def test_poisson_does_as_well_as_the_threshold_refiner(tmp_path):
 def test_advection(tmp_path):
     elements, error = example("advection")["main"](str(tmp_path))
     assert elements <= 700
-    assert error < 5e-3  # ignoring the velocity gives about 2e-2
+    assert error < 5e-3  # a mesh that does not look ahead gives about 2e-2
     assert saved_frames(tmp_path, "u") == 20
 
 
@@ -52,12 +53,32 @@ def test_heat(tmp_path):
     assert saved_frames(tmp_path, "temperature") == 30
 
 
-def test_euler(tmp_path):
-    elements, error, drift = example("euler")["main"](str(tmp_path))
-    assert elements <= 220
-    assert error < 2e-3
+def radial_shock(euler, cells=1500):
+    """Where the example's shock is, from finite volumes on rings: (r U)_t + (r F)_r = (0, p, 0)."""
+    gamma, faces = euler["GAMMA"], np.linspace(0, 0.5, cells + 1)
+    r, h = (faces[1:] + faces[:-1]) / 2, faces[1]
+    density, pressure = np.where(r[:, None] < euler["RADIUS"], euler["INSIDE"], euler["OUTSIDE"]).T
+    state, steps = np.array([density, 0 * r, pressure / (gamma - 1)]), 2 * cells
+    for _ in range(steps):
+        density, momentum, energy = state
+        v = momentum / density
+        pressure = (gamma - 1) * (energy - momentum * v / 2)
+        flux = np.array([momentum, momentum * v + pressure, (energy + pressure) * v])
+        fastest = (np.abs(v) + np.sqrt(gamma * pressure / density)).max()
+        between = (flux[:, 1:] + flux[:, :-1] - fastest * np.diff(state)) / 2
+        slope = -np.diff(faces * np.pad(between, ((0, 0), (1, 1)), "edge")) / h
+        slope[1] += pressure
+        state = state + euler["END"] / steps * slope / r
+    return r[state[0] > 1.3 * euler["OUTSIDE"][0]].max()
+
+
+def test_euler_puts_the_shock_where_a_radial_solver_does(tmp_path):
+    euler = example("euler")
+    elements, radius, drift = euler["main"](str(tmp_path))
+    assert elements <= 3000
+    assert radius == pytest.approx(radial_shock(euler), abs=1.5 / 128)  # finest elements
     assert drift < 1e-12
-    assert saved_frames(tmp_path, "momentum") == 20
+    assert saved_frames(tmp_path, "momentum") == 15
 
 
 def test_puff_3d(tmp_path):
