@@ -1,14 +1,16 @@
-"""`amr-policy demo`: one adaptive advection run each for ZZ and for a policy."""
+"""`amr-policy demo`: `fit` and `step` against the best classical scheme, at equal total cost."""
 
 import json
 from pathlib import Path
 
 import click
 
-from amr_policy._cli._output import check_picture_path, status
+from amr_policy._cli._output import check_picture_path
+from amr_policy._cli._progress import progress
+from amr_policy._policy.network import load_policy
 from amr_policy._support.tables import markdown
 
-BUDGET, MAX_DEPTH, CELLS = 800, 2, 16
+OURS, BASELINE, UNIFORM = "amr-policy", "Buffered indicator, tuned", "Uniform, finest cells"
 
 
 @click.command("demo")
@@ -20,51 +22,54 @@ BUDGET, MAX_DEPTH, CELLS = 800, 2, 16
     show_default=True,
     help="Where to draw the two meshes.",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with two more rows for ZZ.")
 def command(policy: str, picture: Path, as_json: bool) -> None:
-    """Carry a thin ring across a periodic square, and compare the policy's mesh with ZZ's."""
-    import numpy as np
-
-    from amr_policy._sim.adaptive import carry, uniform
-    from amr_policy._sim.controlled import controlled
-    from amr_policy._sim.pulses import Pulse
-
+    """Carry a thin ring across a square, on the policy's meshes and on a tuned indicator's."""
     try:
         check_picture_path(picture)
         can_draw = True
     except ModuleNotFoundError:
         can_draw = False
+    load_policy(policy)  # so that a bad file is all that is reported
 
-    ring = Pulse(np.array([[0.8, 0.98]]), radius=0.1, width=0.027, velocity=np.array([0.8, 0.6]))
-    limits = {"max_elements": BUDGET, "max_depth": MAX_DEPTH}
-    methods = {
-        "amr-policy": (controlled(policy, anticipate=True, **limits), CELLS),
-        "ZZ": (controlled(None, anticipate=False, **limits), CELLS),
-        "ZZ with our transport": (controlled(None, anticipate=True, **limits), CELLS),
-        "Uniform, finest cells": (uniform, CELLS << MAX_DEPTH),
-    }
-    runs = {}
-    for name, (method, cells) in methods.items():
-        with status(f"Solving with {name} (the first run ever also compiles kernels)"):
-            runs[name] = carry(ring, method, cells=cells)
-    rows = [
-        {
+    with progress("Loading MFEM. The first run ever also compiles kernels: allow a minute.") as say:
+        from amr_policy._sim import showcase
+
+        say(f"Solving with {OURS}: fit and step, given a budget only")
+        runs = {OURS: showcase.stepped(policy)}
+        if as_json:
+            say("Solving with ZZ, alone and inside fit and step")
+            runs |= {"ZZ": showcase.plain_zz(), "ZZ with our transport": showcase.stepped(None)}
+        say("Solving on the uniform mesh of the finest cells")
+        runs[UNIFORM] = showcase.uniform()
+        say("Solving with a buffered jump indicator at its tuned interval and radius")
+        runs[BASELINE] = showcase.buffered(runs[OURS].cost(showcase.REMESH_COST))
+        if can_draw:
+            say("Drawing")
+            from amr_policy._sim.picture import draw_meshes
+
+            draw_meshes({name: runs[name] for name in (BASELINE, OURS)}, picture)
+
+    rows = {
+        name: {
             "Mesh": name,
             "Elements": run.elements[-1],
             "Unknowns": run.field.Size(),
-            "L2 error": run.error(),
+            "Remeshes": len(run.remeshes),
+            "Total cost": round(run.cost(showcase.REMESH_COST)),
+            "L2 error": run.error,
         }
         for name, run in runs.items()
-    ]
+    }
     if as_json:
-        click.echo(json.dumps(rows, indent=2))
+        click.echo(json.dumps(list(rows.values()), indent=2))
     else:
-        click.echo("A ring crosses the periodic square: DG order 2, remeshed 4 times.\n")
-        click.echo(markdown(rows) + "\n")
+        click.echo(f"\nA ring crosses the periodic square: DG order 2, {showcase.STEPS} steps.")
+        click.echo(
+            f"Total cost: elements per step, with {showcase.REMESH_COST} steps per remesh.\n"
+        )
+        click.echo(markdown([rows[name] for name in (OURS, BASELINE, UNIFORM)]) + "\n")
     if can_draw:
-        from amr_policy._sim.picture import draw_meshes
-
-        draw_meshes({name: runs[name] for name in ("ZZ", "amr-policy")}, ring, picture)
         click.echo(f"Both meshes are drawn in {picture}.", err=as_json)
     else:
         click.echo("For a picture of the meshes: pip install matplotlib", err=as_json)
