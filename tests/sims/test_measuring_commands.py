@@ -1,9 +1,11 @@
 """`demo`, `evaluate` and `bench`, through the command line, on small cases."""
 
 import json
+import queue
 import subprocess
 import sys
 
+import click
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -12,8 +14,13 @@ from amr_policy._bench import suites
 from amr_policy._bench.memory import extra_megabytes
 from amr_policy._bench.scene import Scene
 from amr_policy._cli import main
+from amr_policy._cli._progress import progress
+from amr_policy._sim import showcase
+from amr_policy._sim.stepping import STAGES
 from amr_policy._support.tables import markdown
 from amr_policy.training.studies import anticipation, euler, fronts, tolerance, wallclock
+from amr_policy.training.studies.loops.problems import PROBLEMS
+from amr_policy.training.studies.loops.tuned import SETTINGS
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 
@@ -35,23 +42,46 @@ def is_a_picture(path):
     return imread(path)[..., :3].std() > 0.05
 
 
-def test_demo_beats_zz_at_equal_unknowns_and_draws_both(run, tmp_path):
+def test_demo_beats_the_tuned_baseline_at_equal_cost_and_draws_both(run, tmp_path):
     rows = {row["Mesh"]: row for row in run("demo --picture", tmp_path / "demo.png")}
-    ours, zz = rows["amr-policy"], rows["ZZ"]
-    assert max(ours["Unknowns"], zz["Unknowns"]) <= 800 * 9
-    assert 5 * ours["L2 error"] < zz["L2 error"]
+    ours, theirs = rows["amr-policy"], rows["Buffered indicator, tuned"]
+    assert ours["Total cost"] <= theirs["Total cost"] < 1.01 * ours["Total cost"]
+    assert rows["Uniform, finest cells"]["L2 error"] < ours["L2 error"] < theirs["L2 error"]
+    assert theirs["L2 error"] < rows["ZZ"]["L2 error"]
+    for name in ("amr-policy", "ZZ", "ZZ with our transport"):
+        assert rows[name]["Unknowns"] == 9 * rows[name]["Elements"] <= 9 * 800
     assert is_a_picture(tmp_path / "demo.png")
 
 
-def test_demo_needs_only_the_base_dependencies(tmp_path):
+def test_the_demos_baseline_is_the_one_tuned_for_its_problem():
+    stream, (buffer, _) = PROBLEMS["stream"], SETTINGS["stream", showcase.REMESH_COST]
+    assert (buffer.interval, buffer.radius) == (showcase.INTERVAL, showcase.RADIUS)
+    assert (stream.end, stream.steps) == (showcase.END, showcase.STEPS)
+    assert (stream.mesh().GetNE(), stream.max_depth) == (showcase.CELLS**2, showcase.MAX_DEPTH)
+
+
+def test_demo_needs_only_the_base_dependencies_and_speaks_before_it_loads_mfem(tmp_path):
     script = (
         "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'torch', 'onnx', 'tqdm']));"
+        "sys.addaudithook(lambda event, what: event == 'import' and what[0] == 'mfem.ser'"
+        " and print('mfem.ser', file=sys.stderr));"
         "from amr_policy._cli import main; sys.exit(main(['demo']))"
     )
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert "| amr-policy " in output
-    assert "pip install matplotlib" in output.splitlines()[-1]
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, text=True, capture_output=True, check=True
+    )
+    assert done.stderr.index("compiles kernels") < done.stderr.index("mfem.ser")
+    assert "| amr-policy " in done.stdout
+    assert "pip install matplotlib" in done.stdout.splitlines()[-1]
     assert not list(tmp_path.iterdir())
+
+
+def test_progress_goes_on_while_the_work_is_silent(monkeypatch):
+    lines = queue.Queue()
+    monkeypatch.setattr(click, "echo", lambda line, err: lines.put(line))
+    with progress("compiling", patience=0.01):
+        assert lines.get(timeout=60).endswith("compiling")
+        assert lines.get(timeout=60).endswith("still working")
 
 
 def test_anticipation_study(run, monkeypatch, tmp_path):
@@ -88,12 +118,27 @@ def test_euler_study(run, monkeypatch):
     assert measured(run("evaluate --problem euler --episodes 1"))[0] < 1.1
 
 
-def test_wallclock_study_reaches_the_uniform_error(run, monkeypatch):
+def test_wallclock_study_reaches_the_uniform_error_and_counts_all_time(run, monkeypatch, tmp_path):
     monkeypatch.setattr(wallclock, "CELLS", 8)
-    monkeypatch.setattr(wallclock, "BUDGETS", (1500,))
-    assert measured(run("evaluate --problem wallclock --episodes 1"))[0] == pytest.approx(
-        1, abs=0.1
-    )
+    monkeypatch.setattr(wallclock, "END", 0.25)
+    monkeypatch.setattr(wallclock, "BUDGETS", (300, 700, 2000))
+    monkeypatch.setattr(wallclock, "THRESHOLDS", ((8, 1e-3), (4, 1e-4), (4, 1e-5)))
+    result = run("evaluate --problem wallclock --episodes 1 --plot", tmp_path / "plot.png")
+    tables = result["tables"]
+    assert measured(result)[0] == pytest.approx(1, abs=0.1)
+    assert [len(curve) for curve in result["curves"].values()] == [1, 3, 3]
+    whole, stages = tables["Whole runs, geometric mean"], tables["CPU seconds by stage, mean"]
+    for total, parts in zip(whole, stages, strict=True):
+        assert sum(parts[stage] for stage in STAGES) == pytest.approx(total["CPU seconds"]["mean"])
+        assert (parts["remesh"] > 0) == (total["Method"] != "Uniform")
+    assert tables["At equal error"][0]["Episodes"] == 1
+    assert is_a_picture(tmp_path / "plot.png")
+
+
+def test_time_at_equal_error_follows_a_power_law_and_passes_over_a_beaten_run():
+    points = [(1e-2, 1.0), (1e-4, 4.0), (1e-6, 16.0), (1e-1, 9.0)]
+    curve = [wallclock.Timing(error, 0, 0, {}, seconds, seconds) for error, seconds in points]
+    assert wallclock.seconds_for(np.array([1e-5, 1e-3, 1e-1]), curve) == pytest.approx([8, 2, 1])
 
 
 def test_poisson_study(run):

@@ -1,73 +1,232 @@
-"""Time to a given accuracy, everything included, against a uniform mesh of 65,536 elements."""
+"""Seconds to a given accuracy on MFEM's assembled DG advection, with everything counted.
 
-import time
+`python -m amr_policy.training.studies.wallclock` repeats the search behind `THRESHOLDS`.
+"""
+
+import itertools
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from amr_policy._sim.adaptive import Method, carry, uniform
-from amr_policy._sim.controlled import controlled
-from amr_policy._sim.pulses import Pulse, bumps, ring
+from amr_policy._controller import RefinementController
+from amr_policy._sim.pulses import Pulse, ring
+from amr_policy._sim.stepping import STAGES, Journey, Unchanged, travel
+from amr_policy._sim.thresholded import Thresholded
+from amr_policy._support.tables import markdown
 from amr_policy.training.studies.report import (
     Report,
+    Rows,
     episode_generators,
     geometric_mean,
+    mean,
     ratio,
     target,
 )
 
-EPISODES = 4
-CELLS, MAX_DEPTH, INTERVALS = 32, 3, 12
-BUDGETS = (3000, 4500, 6000)
-OURS = "Policy with velocity"
+EPISODES = 2
+CELLS, MAX_DEPTH, END = 32, 3, 0.5
+BUDGETS = (2000, 2600, 3400, 4400)
+# (interval in finest cells of travel, threshold): the quickest for their errors on the tuning draw.
+THRESHOLDS = ((4, 4e-6), (6, 4e-6), (8, 4e-6), (8, 1e-4))
+SEARCHED = tuple(itertools.product((4, 6, 8, 12, 16), (1e-4, 2e-5, 4e-6)))
+OURS, THEIRS, UNIFORM = "Policy", "Thresholds", "Uniform"
+_STYLES = {
+    OURS: ("fit and step, given a budget only", "tab:blue", "o-"),
+    THEIRS: ("ThresholdRefiner and ThresholdDerefiner, tuned", "tab:orange", "s-"),
+    UNIFORM: ("Uniform mesh of the finest cells", "0.3", "D"),
+}
+
+
+@dataclass(frozen=True)
+class Timing:
+    error: float
+    elements: float  # the mean over the solver's steps
+    remeshes: int
+    stages: dict[str, float]
+    cpu: float
+    wall: float
+
+    @classmethod
+    def of(cls, run: Journey) -> "Timing":
+        elements, cpu = float(np.mean(run.elements)), sum(run.seconds.values())
+        return cls(run.error, elements, len(run.remeshes), run.seconds, cpu, run.wall_seconds)
+
+
+Runs = dict[str, dict[str, list[Timing]]]  # by method, setting and episode
 
 
 def study(policy: str, episodes: int, seed: int) -> Report:
-    runs: dict[tuple[str, int], list] = defaultdict(list)
-    finest = CELLS << MAX_DEPTH
-    for index, rng in episode_generators(episodes, seed):
-        pulse = (ring, bumps)[index % 2](rng)
-        # As many finest cells across the feature as in the anticipation study.
-        pulse = replace(pulse, width=pulse.width / 4)
-        runs["Uniform", finest**2].append(_timed(pulse, uniform, finest))
-        for name, source in (("ZZ with velocity", None), (OURS, policy)):
-            for budget in BUDGETS:
-                method = controlled(
-                    source, anticipate=True, max_elements=budget, max_depth=MAX_DEPTH
-                )
-                runs[name, budget].append(_timed(pulse, method, CELLS))
+    _warm_up(policy)
+    runs: Runs = {name: defaultdict(list) for name in (UNIFORM, THEIRS, OURS)}
+    for _, rng in episode_generators(episodes, seed):
+        pulse = _draw(rng)
+        finest = travel(pulse, Unchanged, cells=CELLS << MAX_DEPTH, end=END)
+        runs[UNIFORM]["finest cells"].append(Timing.of(finest))
+        for interval, threshold in THRESHOLDS:
+            timing = _thresholded(pulse, interval, threshold, END)
+            runs[THEIRS][f"interval {interval}, threshold {threshold:.0e}"].append(timing)
+        for budget in BUDGETS:
+            runs[OURS][f"budget {budget:,}"].append(_controlled(pulse, policy, budget, END))
 
-    report = Report("wall-clock seconds", "L2 error at T = 1, over the uniform mesh's")
-    rows = report.tables["Whole runs, geometric mean"] = []
-    plain_errors, plain_seconds, plain_cpu = np.transpose(runs["Uniform", finest**2])
-    for (name, elements), results in runs.items():
-        errors, seconds, cpu = np.transpose(results)
-        rows.append(
-            {
-                "Method": name,
-                "Elements": elements,
-                "L2 error": geometric_mean(errors),
-                "Seconds": geometric_mean(seconds),
-                "Error / uniform": ratio(errors, plain_errors),
-                "Time / uniform": ratio(seconds, plain_seconds),
-                "CPU time / uniform": ratio(cpu, plain_cpu),
-            }
-        )
-        point = rows[-1]["Seconds"].mean, rows[-1]["Error / uniform"]
-        report.curves.setdefault(name, []).append(point)
+    report = _Curves(
+        "CPU seconds of a whole run: fit, step, assembly and solver",
+        f"L2 error at T = {END:g}, over that of the uniform finest mesh",
+    )
+    rows = report.tables["Whole runs, geometric mean"] = _whole_runs(runs)
+    for row in rows:
+        point = row["CPU seconds"].mean, row["Error / uniform"]
+        report.curves.setdefault(row["Method"], []).append(point)
+    report.tables["CPU seconds by stage, mean"] = _stages(runs)
+    report.tables["At equal error"] = _at_equal_error(runs)
     ours = [row for row in rows if row["Method"] == OURS]
     chosen = next((row for row in ours if row["Error / uniform"].mean <= 1.1), ours[-1])
     report.tables["Targets"] = [
-        target(f"{quantity}, {chosen['Elements']:,} elements", chosen[quantity], high=high)
+        target(f"{quantity}, {chosen['Setting']}", chosen[quantity], high=high)
         for quantity, high in (("Error / uniform", 1.1), ("Time / uniform", 1 / 3))
     ]
     return report
 
 
-def _timed(pulse: Pulse, method: Method, cells: int) -> tuple[float, float, float]:
-    """Error, seconds and CPU seconds, from building the mesh to the last step."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    run = carry(pulse, method, cells=cells, intervals=1 if method is uniform else INTERVALS)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    return run.error(), wall, cpu
+def seconds_for(errors: np.ndarray, curve: list[Timing]) -> np.ndarray:
+    """The time to reach each error, linear in log-log between the runs of the curve.
+
+    A run that is slower than a more accurate one is replaced by that one's time.
+    """
+    reached, seconds = np.log(sorted((run.error, run.cpu) for run in curve)).T
+    return np.exp(np.interp(np.log(errors), reached, np.minimum.accumulate(seconds)))
+
+
+def tune() -> Rows:
+    """Every setting of `SEARCHED`, by error, on a draw that no seed of the study gives."""
+    pulse = _draw(np.random.default_rng([0, 0, 1]))
+    _thresholded(pulse, *SEARCHED[0], END / 16)
+    runs = {setting: _thresholded(pulse, *setting, END) for setting in SEARCHED}
+    return [
+        {
+            "Interval": interval,
+            "Threshold": threshold,
+            "L2 error": run.error,
+            "CPU seconds": run.cpu,
+            "Beaten": any(r.error < run.error and r.cpu < run.cpu for r in runs.values()),
+        }
+        for (interval, threshold), run in sorted(runs.items(), key=lambda item: item[1].error)
+    ]
+
+
+def _draw(rng: np.random.Generator) -> Pulse:
+    """A ring with as many finest cells across it as in the time-loop study."""
+    pulse = ring(rng)
+    return replace(pulse, width=pulse.width * 128 / (CELLS << MAX_DEPTH))
+
+
+def _controlled(pulse: Pulse, policy: str, budget: int, end: float) -> Timing:
+    scheme = partial(RefinementController, policy=policy, max_elements=budget, max_depth=MAX_DEPTH)
+    return Timing.of(travel(pulse, scheme, cells=CELLS, end=end))
+
+
+def _thresholded(pulse: Pulse, interval: int, threshold: float, end: float) -> Timing:
+    finest = CELLS << MAX_DEPTH
+    limits = {"max_elements": finest**2, "max_depth": MAX_DEPTH}
+    scheme = partial(Thresholded, interval=interval / finest, threshold=threshold, **limits)
+    return Timing.of(travel(pulse, scheme, cells=CELLS, end=end))
+
+
+def _warm_up(policy: str) -> None:
+    """Compile or load every kernel, and build the tables that the jump indicator keeps."""
+    pulse = _draw(np.random.default_rng(0))
+    _controlled(pulse, policy, BUDGETS[0], END / 2)
+    _thresholded(pulse, *THRESHOLDS[0], END / 4)
+
+
+def _whole_runs(runs: Runs) -> Rows:
+    def columns(timings: list[Timing]) -> np.ndarray:
+        return np.transpose([(run.error, run.wall, run.cpu) for run in timings])
+
+    plain_errors, plain_wall, plain_cpu = columns(*runs[UNIFORM].values())
+    rows = []
+    for name, settings in runs.items():
+        for setting, timings in settings.items():
+            errors, wall, cpu = columns(timings)
+            rows.append(
+                {
+                    "Method": name,
+                    "Setting": setting,
+                    "Elements": round(np.mean([run.elements for run in timings])),
+                    "L2 error": geometric_mean(errors),
+                    "Seconds": geometric_mean(wall),
+                    "CPU seconds": geometric_mean(cpu),
+                    "Error / uniform": ratio(errors, plain_errors),
+                    "Time / uniform": ratio(wall, plain_wall),
+                    "CPU time / uniform": ratio(cpu, plain_cpu),
+                }
+            )
+    return rows
+
+
+def _stages(runs: Runs) -> Rows:
+    return [
+        {
+            "Method": name,
+            "Setting": setting,
+            "Remeshes": round(np.mean([run.remeshes for run in timings])),
+            **{stage: float(np.mean([run.stages[stage] for run in timings])) for stage in STAGES},
+            "wait, % of the run": mean([100 * run.stages["wait"] / run.cpu for run in timings]),
+        }
+        for name, settings in runs.items()
+        for setting, timings in settings.items()
+    ]
+
+
+def _at_equal_error(runs: Runs) -> Rows:
+    """In each episode, over the errors that both curves span: nothing is extrapolated."""
+    ratios = []
+    by_episode = (zip(*runs[name].values(), strict=True) for name in (OURS, THEIRS))
+    for ours, theirs in zip(*by_episode, strict=True):
+        spans = [[run.error for run in curve] for curve in (ours, theirs)]
+        low, high = max(map(min, spans)), min(map(max, spans))
+        if low <= high:
+            errors = np.geomspace(low, high, 9)
+            ratios.append(seconds_for(errors, list(ours)) / seconds_for(errors, list(theirs)))
+    if not ratios:
+        return [{"Errors": "none is spanned by both curves", "Episodes": 0}]
+    logs = np.log(ratios)
+    return [
+        {
+            "Errors": name,
+            "Episodes": len(ratios),
+            "CPU time, policy / thresholds": geometric_mean(np.exp(values)),
+        }
+        for name, values in (
+            ("all that both curves span", logs.mean(axis=1)),
+            ("the lowest of them", logs[:, 0]),
+            ("the highest of them", logs[:, -1]),
+        )
+    ]
+
+
+class _Curves(Report):
+    def plot(self, path: Path) -> None:
+        from matplotlib.figure import Figure
+        from matplotlib.ticker import LogLocator, NullFormatter
+
+        figure = Figure(figsize=(8, 4.8), layout="constrained")
+        axes = figure.add_subplot(xscale="log", yscale="log", xlabel=self.cost, ylabel=self.error)
+        for name, (label, colour, marks) in _STYLES.items():
+            points = sorted((s, error.mean, error.stderr or 0.0) for s, error in self.curves[name])
+            x, y, spread = np.transpose(points)
+            axes.errorbar(x, y, spread, fmt=marks, color=colour, label=label, elinewidth=0.8)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+        axes.set_title("A ring in a stream, DG order 2. Bars: one standard error", fontsize=10)
+        axes.grid(which="both", alpha=0.2)
+        axes.legend(frameon=False)
+        figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    print(markdown(tune()))
