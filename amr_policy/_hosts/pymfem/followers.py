@@ -189,8 +189,9 @@ class Followers:
         return storage
 
     def _find_untracked(self) -> list[Any]:
-        spaces, nodes = self._tracked.all_spaces(), self._mesh.GetNodes()
-        known = {*self._tracked.fields, *([] if nodes is None else [bind.address(nodes)])}
+        spaces, known = self._tracked.all_spaces(), set(self._tracked.fields)
+        if self._mesh.GetNodes() is not None:  # a proxy held here would make the census search
+            known.add(bind.address(self._mesh.GetNodes()))
         return [
             field
             for field in self.live_fields()
