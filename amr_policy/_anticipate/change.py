@@ -20,7 +20,7 @@ from amr_policy._mesh.adjacency import Adjacency
 from amr_policy._mesh.function import Function
 from amr_policy._mesh.reference import graded
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import inline, kernel, scratch, sized
 
 _GRADIENT_WEIGHT = 0.2  # of the second equation, in squares of the element's size
 _NEAR, _WIDE = 4, 24  # rounds of averaging
@@ -47,17 +47,11 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     near = _averaged(moments, mesh, links, _NEAR)
     wide = _averaged(near, mesh, links, _WIDE - _NEAR)
     near, wide = near[: mesh.count], wide[: mesh.count]
-    displacement = _solve(near, _solve(wide, np.zeros((mesh.count, sdim)), _PULL[1]), _PULL[0])
-
+    displacement, unexplained = np.zeros((mesh.count, sdim)), np.empty(mesh.count)
+    for sums, pull in (wide, _PULL[1]), (near, _PULL[0]):
+        _solve(sums, pull, displacement, unexplained, sized(sdim), sized(sdim + 1))
     steepness = np.einsum("ess->e", near[:, :sdim, :sdim])
-    reach = np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300))
-    return Change(displacement, _unexplained(near, displacement), reach)
-
-
-def _unexplained(moments: np.ndarray, displacement: np.ndarray) -> np.ndarray:
-    full = np.column_stack([displacement, np.ones(len(moments))])
-    left = np.einsum("es,est,et->e", full, moments, full)
-    return np.clip(left / (moments[:, -1, -1] + 1e-300), 0, 1)
+    return Change(displacement, unexplained, np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300)))
 
 
 def _without_turns(links: Adjacency) -> Adjacency:
@@ -81,8 +75,8 @@ def _add_equations(
 
     def gradient(polynomials: np.ndarray, degree: int) -> np.ndarray:
         result = np.empty((mesh.halo.rows, polynomials.shape[1], mesh.sdim))
-        exponents = graded(mesh.dim, degree)
-        _gradients(links, frames.centre, frames.inverse, polynomials, exponents, result)
+        exponents, sizes = graded(mesh.dim, degree), (sized(mesh.dim), sized(mesh.sdim))
+        _gradients(links, frames.centre, frames.inverse, polynomials, exponents, result, *sizes)
         return result
 
     slopes = gradient(taylor, order)
@@ -121,25 +115,61 @@ def _averaged(moments: np.ndarray, mesh: MeshSnapshot, links: Adjacency, rounds:
     return now.reshape(moments.shape)
 
 
-def _solve(moments: np.ndarray, prior: np.ndarray, pull: float) -> np.ndarray:
-    """d = (A² + ε²)⁻¹ (A b + ε² prior), with A scaled so that its large eigenvalues are near 1.
+@inline
+def _eliminate(system: np.ndarray, rows: int, columns: int, damping: float) -> None:
+    """Gauss-Jordan on a flat table of a positive matrix and then its right sides."""
+    for pivot in range(rows):
+        per_pivot = 1 / (system[pivot * columns + pivot] + damping)
+        for b in range(columns):
+            system[pivot * columns + b] *= per_pivot
+        for a in range(rows):
+            factor = 0.0 if a == pivot else system[a * columns + pivot]
+            for b in range(columns):
+                system[a * columns + b] -= factor * system[pivot * columns + b]
+
+
+@kernel
+def _solve(
+    moments: np.ndarray,
+    pull: float,
+    displacement: np.ndarray,
+    unexplained: np.ndarray,
+    sdims: tuple[int, ...],
+    columns: tuple[int, ...],
+) -> None:
+    """d = (A² + ε²)⁻¹ (A b + ε² prior), in place of the prior; A's large eigenvalues scaled to 1.
 
     That keeps the motion across a front whole, and takes the prior for one that the equations
     hardly tell. The more is left unexplained, the less they tell, and the larger is ε.
     """
-    sdim = prior.shape[1]
-    scaled = moments / (np.einsum("ess->e", moments[:, :sdim, :sdim]) + 1e-300)[:, None, None]
-    scaled /= np.maximum(np.square(scaled[:, :sdim, :sdim]).sum(axis=(1, 2)), 1 / sdim)[
-        :, None, None
-    ]
-    matrix, right = scaled[:, :sdim, :sdim], -scaled[:, :sdim, sdim:]
-    square, pushed, doubt = matrix @ matrix, matrix @ right, np.zeros(len(prior))
-    for _ in range(2):
-        damping = np.minimum(pull + _DOUBT * doubt, 0.3)[:, None, None] ** 2
-        system = square + damping * np.eye(sdim), pushed + damping * prior[:, :, None]
-        displacement = np.linalg.solve(*system)[:, :, 0]
-        doubt = _unexplained(moments, displacement)
-    return displacement
+    n, m = len(sdims), len(columns)
+    system, scaled = scratch(sdims, columns), scratch(sdims, columns)
+    for e in range(len(moments)):
+        trace = square = doubt = 0.0
+        for s in range(n):
+            trace += moments[e, s, s]
+        for k in range(n * m):
+            scaled[k] = moments[e, k // m, k % m] / (trace + 1e-300)
+            square += scaled[k] ** 2 if k % m < n else 0.0
+        for _ in range(2):
+            damping = (min(pull + _DOUBT * doubt, 0.3) * max(square, 1 / n)) ** 2
+            for s in range(n):
+                for t in range(m):
+                    system[s * m + t] = 0.0
+                    for k in range(n):
+                        system[s * m + t] += scaled[s * m + k] * scaled[k * m + t]
+                system[s * m + s] += damping
+                system[s * m + n] = damping * displacement[e, s] - system[s * m + n]
+            _eliminate(system, n, m, 0.0)
+            left = moments[e, n, n]
+            for s in range(n):
+                left += 2 * moments[e, s, n] * system[s * m + n]
+                for t in range(n):
+                    left += moments[e, s, t] * system[s * m + n] * system[t * m + n]
+            doubt = min(max(left / (moments[e, n, n] + 1e-300), 0.0), 1.0)
+        unexplained[e] = doubt
+        for s in range(n):
+            displacement[e, s] = system[s * m + n]
 
 
 @kernel
@@ -161,6 +191,8 @@ def _gradients(
     taylor: np.ndarray,
     exponents: np.ndarray,
     out: np.ndarray,
+    dims: tuple[int, ...],
+    sdims: tuple[int, ...],
 ) -> None:
     """The polynomial's slope at the centre, plus the slope that best fits its share of the jumps.
 
@@ -168,15 +200,16 @@ def _gradients(
     between the elements as that line is.
     """
     starts, neighbours, seam, _, shift = links
-    dim, sdim, components = inverse.shape[1], inverse.shape[2], taylor.shape[1]
+    dim, sdim, components = len(dims), len(sdims), taylor.shape[1]
     z, powers = np.empty((2, dim)), np.empty((2, len(exponents)))
     system = np.empty((dim, dim + components))  # normal equations in the element's coordinates
+    flat = system.reshape(-1)
     for e in range(len(starts) - 1):
-        system[:] = 0.0
+        flat[:] = 0.0
         for entry in range(starts[e], starts[e + 1]):
             j, own, other = neighbours[entry], 0.0, 0.0
-            z[:] = 0.0
             for a in range(dim):
+                z[0, a] = z[1, a] = 0.0
                 for s in range(sdim):
                     gap = centre[j, s] + shift[seam[entry], s] - centre[e, s]
                     z[0, a] += inverse[e, a, s] * gap
@@ -201,14 +234,7 @@ def _gradients(
             for a in range(dim):
                 for b in range(dim):
                     system[a, b] += weight * z[0, a] * z[0, b]
-        for pivot in range(dim):
-            per_pivot = 1 / (system[pivot, pivot] + 1e-3)  # no slope where no neighbour tells
-            for b in range(dim + components):
-                system[pivot, b] *= per_pivot
-            for a in range(dim):
-                factor = 0.0 if a == pivot else system[a, pivot]
-                for b in range(dim + components):
-                    system[a, b] -= factor * system[pivot, b]
+        _eliminate(flat, dim, dim + components, 1e-3)  # no slope where no neighbour tells
         for c in range(components):
             for s in range(sdim):
                 out[e, c, s] = 0.0

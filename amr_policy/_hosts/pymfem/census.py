@@ -32,11 +32,13 @@ class _Count:
     def is_complete(self) -> bool:
         return self._count() == self._unexplained
 
-    def add(self, things: list[Any]) -> None:
-        for thing in things:
-            if issubclass(type(thing), self._cls):
-                self.found[id(thing)] = thing
-                self._lost.pop(id(thing), None)
+    def add(self, things: list[Any]) -> list[Any]:
+        """Returns the instances among them that are new."""
+        new = [t for t in things if issubclass(type(t), self._cls) and id(t) not in self.found]
+        for thing in new:
+            self.found[id(thing)] = thing
+            self._lost.pop(id(thing), None)
+        return new
 
     def settle(self) -> None:
         """After a whole search. Garbage is counted too, or its death could hide a birth."""
@@ -56,23 +58,24 @@ _count_of = cache(_Count)
 
 def instances(cls: type) -> list[Any]:
     """The program's instances of `cls`, in an order that all ranks of one program share."""
-    count = _count_of(cls)
-    if not count.is_complete() and not _search(count):
+    return list(_known_then_new(_count_of(cls)))
+
+
+def _known_then_new(count: _Count) -> Iterator[Any]:
+    """The search goes only as far as its results are used."""
+    yield from list(count.found.values())
+    if not count.is_complete():
+        for level in _walk(everywhere=False):
+            yield from count.add(level)
+            if count.is_complete():
+                return
+        level = []
         count.settle()
-    return list(count.found.values())
-
-
-def _search(count: _Count) -> bool:
-    for level in _walk(everywhere=False):
-        count.add(level)
-        if count.is_complete():
-            return True
-    return False
 
 
 def find(cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
     """The first instance that matches, or None. `everywhere` also searches installed packages."""
-    things: Any = instances(cls)
+    things = _known_then_new(_count_of(cls))
     if everywhere:
         things = (t for level in _walk(True) for t in level if issubclass(type(t), cls))
     return next((thing for thing in things if hasattr(thing, "this") and matches(thing)), None)
