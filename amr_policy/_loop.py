@@ -44,6 +44,7 @@ class _Pace:
     crossing: float  # the time in which they move by one element
     over: Callable[[float], Carrier]  # their motion over a time
     change: Change | None
+    unchecked: float  # the longest horizon that their growth allows
 
 
 class Loop:
@@ -165,7 +166,7 @@ class Loop:
         core, mesh, features = self._core, survey.look.mesh, survey.features
         if (given := survey.given) is not None:
             across = np.linalg.norm(given.displacement, axis=-1) / math.sqrt(mesh.dim)
-            speed, change = features.speed(across + given.reach), None
+            speed, change, unchecked = features.speed(across + given.reach), None, math.inf
 
             def over(time: float) -> Carrier:
                 return fit_flow(mesh, Motion(given.displacement * time, given.reach * time))
@@ -176,18 +177,21 @@ class Loop:
             with core.clock.stage("transport"):
                 change = read = read_change(mesh, pairs, self._options.threads)
             speed, earlier = features.speed(read.reach / span), self._heading
+            unchecked = forecast.while_growing(read, span) if self._options.tolerance else math.inf
             self._heading = heading = Heading.of(t, read.displacement / span, features)
 
             def over(time: float) -> Carrier:
                 bend = heading.bend(earlier, time)
                 return forecast.drift(read, time / span, speed * time, bend, features.share)
 
-        return _Pace(speed, features.size / speed if speed else math.inf, over, change)
+        return _Pace(speed, features.size / speed if speed else math.inf, over, change, unchecked)
 
     def _renew(self, t: float, survey: _Survey, pace: _Pace, watch: Watch) -> AdaptResult:
         schedule, options = self._schedule, self._options
         best = forecast.best_horizon(pace.crossing, schedule.step, options.remesh_cost)
-        horizon = max(options.interval or min(best, schedule.longest()), schedule.step)
+        horizon = max(
+            options.interval or min(best, schedule.longest(), pace.unchecked), schedule.step
+        )
         if t - schedule.began < pace.crossing / 4 and not self._has_failed(survey):
             schedule.extend(t, horizon, pace.crossing)  # nothing has moved
             watch.sample(t)
@@ -222,7 +226,12 @@ class Loop:
                     break
                 extent = further
         result = core.remesh(survey.look, estimate, cover(extent), None)
-        self._settle(result, max(core.expected, survey.error))
+        if options.tolerance is None:
+            self._settle(result, max(core.expected, survey.error))
+        else:
+            self._settle(
+                result, max(core.expected * (result.reason != "growth"), options.tolerance**2)
+            )
         return result, extent
 
     def _settle(self, result: AdaptResult, foreseen: float) -> None:

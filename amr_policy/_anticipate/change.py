@@ -35,6 +35,7 @@ class Change:
     displacement: np.ndarray  # (n, sdim)
     unexplained: np.ndarray  # (n,) the share of the squared change that it leaves
     reach: np.ndarray  # (n,) |δ| / |∇u|, how far the field has gone in whatever direction
+    growth: float  # of the logarithm of ‖∇u‖ over the whole mesh, which no translation changes
 
 
 def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], threads: int) -> Change:
@@ -42,8 +43,8 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     sdim, links = mesh.sdim, _without_turns(mesh.adjacency)
     # moments[e] = Σ r rᵀ over the equations r = (∇u, δ): A, -b, and the squared change.
     moments = np.zeros((mesh.halo.rows, sdim + 1, sdim + 1))
-    for mean, difference in pairs:
-        _add_equations(mesh, links, mean, difference, threads, moments)
+    sums = [_add_equations(mesh, links, *pair, threads, moments) for pair in pairs]
+    rise, size = mesh.halo.team.sum(np.sum(sums, axis=0))
     near = _averaged(moments, mesh, links, _NEAR)
     wide = _averaged(near, mesh, links, _WIDE - _NEAR)
     near, wide = near[: mesh.count], wide[: mesh.count]
@@ -51,7 +52,8 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     for sums, pull in (wide, _PULL[1]), (near, _PULL[0]):
         _solve(sums, pull, displacement, unexplained, sized(sdim), sized(sdim + 1))
     steepness = np.einsum("ess->e", near[:, :sdim, :sdim])
-    return Change(displacement, unexplained, np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300)))
+    reach = np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300))
+    return Change(displacement, unexplained, reach, float(rise / (size or 1.0)))
 
 
 def _without_turns(links: Adjacency) -> Adjacency:
@@ -67,7 +69,8 @@ def _add_equations(
     difference: Function,
     threads: int,
     moments: np.ndarray,
-) -> None:
+) -> np.ndarray:
+    """Returns ∫ ∇u·∇δ and ∫ ∇u·∇u on this rank."""
     order, frames, count = mean.order, mesh.frames, mesh.count
     taylor = np.hstack([taylor_expansion(mesh, part, threads)[0] for part in (mean, difference)])
     mesh.halo.fill(taylor)
@@ -80,7 +83,9 @@ def _add_equations(
         return result
 
     slopes = gradient(taylor, order)
-    values = np.concatenate([slopes[:count, :components], taylor[:count, components:, :1]], axis=2)
+    steep, steeper = slopes[:count, :components], slopes[:count, components:]
+    sums = [np.einsum("ecs,ecs,e->", steep, other, mesh.volume) for other in (steeper, steep)]
+    values = np.concatenate([steep, taylor[:count, components:, :1]], axis=2)
     if order < 2:  # the second derivatives lie in the differences between elements
         slopes = _averaged(slopes, mesh, links, 3 * (mesh.dim == 3))  # noisy on tetrahedra
         mesh.halo.fill(slopes)
@@ -95,6 +100,7 @@ def _add_equations(
     second = second.reshape(count, components * mesh.sdim, mesh.sdim + 1) * length[:, None, None]
     equations = np.hstack([values, second])
     moments[:count] += equations.swapaxes(1, 2) @ equations
+    return np.array(sums)
 
 
 @cache

@@ -85,6 +85,11 @@ def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
     return max(crossing / 2, step, math.sqrt(_WIDTH * min(crossing, 1e300) * remesh_cost * step))
 
 
+def while_growing(change: Change, span: float) -> float:
+    """How long a tolerance can be left unchecked: until the field is 1.4 times as steep."""
+    return _settled(0.34 * span / change.growth) if change.growth > 1e-12 else math.inf
+
+
 def drift(
     change: Change, factor: float, path: float, bend: np.ndarray, importance: np.ndarray
 ) -> Drift:

@@ -229,3 +229,11 @@ def test_a_feature_on_a_circle_is_followed_round_the_bend():
 
     _, errors = run(circling, np.arange(400) * DT, max_elements=250, interval=0.14)
     assert errors[40:].max() < 1.5e-3
+
+
+def test_a_tolerance_follows_a_source_that_grows_in_place():
+    def solution(t):
+        return lambda x: max(t - 0.2, 0) * 5 * bump([0.6, 0.4], 0.08)(x)
+
+    _, errors = run(solution, np.arange(400) * DT, h1(box(8)), tolerance=3e-4, max_elements=3000)
+    assert errors[25:].max() < 2.5 * 3e-4

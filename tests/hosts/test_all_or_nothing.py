@@ -184,3 +184,31 @@ def test_a_submesh_and_its_parent_are_warned_about():
         interpolate(u, front)
         with pytest.warns(UserWarning, match=message):
             RefinementController(u, k=1).adapt()
+
+
+def test_a_tree_with_an_uneven_split():
+    mesh, uneven = box(4), mfem.RefinementArray()
+    uneven.Append(mfem.Refinement(5, 3, 0.3))
+    mesh.GeneralRefinement(uneven)
+    u = l2(mesh, front)
+    before = state(u)
+    with pytest.raises(ValueError, match="scale other than 0.5"):
+        RefinementController(u, fraction=1).adapt()
+    assert state(u) == before
+
+
+@pytest.mark.parametrize("family", [h1, l2])
+def test_nodes_that_are_a_block_of_a_lagrangian_state(family):
+    mesh = box(4)
+    space = family(mesh, components=2).keep_alive
+    offsets = mfem.intArray([k * space.GetVSize() for k in range(3)])
+    block = mfem.BlockVector(offsets)
+    velocity, nodes = (mfem.GridFunction(space, block, offsets[k]) for k in range(2))
+    mesh.SetNodalGridFunction(nodes)
+    amr = RefinementController(velocity, max_elements=100)
+    for step in 1, 2, 3:
+        block.GetBlock(1).GetDataArray()[:] *= 2
+        interpolate(velocity, lambda x, s=step: np.tanh(20 * (x / 2**s - s / 4)))
+        assert amr.adapt()
+        assert sum(map(mesh.GetElementVolume, range(mesh.GetNE()))) == pytest.approx(4**step)
+        assert np.shares_memory(nodes.GetDataArray(), block.GetDataArray())

@@ -189,9 +189,7 @@ class Followers:
         return storage
 
     def _find_untracked(self) -> list[Any]:
-        spaces, known = self._tracked.all_spaces(), set(self._tracked.fields)
-        if self._mesh.GetNodes() is not None:  # a proxy held here would make the census search
-            known.add(bind.address(self._mesh.GetNodes()))
+        spaces, known = self._tracked.all_spaces(), self._tracked.fields
         return [
             field
             for field in self.live_fields()

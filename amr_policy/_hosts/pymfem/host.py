@@ -230,7 +230,8 @@ class PyMFEMHost:
 
     def densities(self, write: bool) -> list[Function]:
         fields = [f for f in self._followers.fields if re.match("L2(?!Int)", _collection_name(f))]
-        return [reading.read_field(field, write) for field in fields]
+        nodes = self._mesh.GetNodes() is not None and bind.address(self._mesh.GetNodes())
+        return [reading.read_field(f, write) for f in fields if bind.address(f) != nodes]
 
     def rebalance(self) -> None:
         if self._rebalance_obstacle():
@@ -277,6 +278,8 @@ class PyMFEMHost:
             if has_tree:
                 labels.check_boundary_in_tree(mesh)
             refinable.check_refinable(mesh, self._anisotropic_3d)
+            if has_tree and not self.partitioned:
+                refinable.check_even_splits(mesh, self._remesher.trial)
 
     def _rebalance_obstacle(self) -> str | None:
         codes = [code for code in SHAPES if self._mesh.HasGeometry(code)]

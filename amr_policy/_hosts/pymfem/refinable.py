@@ -1,14 +1,16 @@
 """Whether MFEM can refine a mesh locally. Where it cannot, it crashes or aborts halfway."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
 from amr_policy._hosts.pymfem import census, members
-from amr_policy._hosts.pymfem.reading import element_data, elements_by_shape
+from amr_policy._hosts.pymfem.reading import element_data, elements_by_shape, read_connectivity
 from amr_policy._hosts.pymfem.tree import splits_without_hanging_nodes
 from amr_policy._mesh.reference import SHAPES, TETRAHEDRON
+from amr_policy._support.team import ALONE
 
 _MOST_AT_A_VERTEX = 126  # the tree counts the elements there, and one more, in a signed byte
 
@@ -35,6 +37,20 @@ def check_refinable(mesh: Any, anisotropic_3d: bool) -> None:
             "the tetrahedra of this mesh are not marked for conforming refinement, as after "
             f"UniformRefinement: call Finalize(True) or EnsureNCMesh(True) on {which}"
         )
+
+
+def check_even_splits(mesh: Any, trial: Callable[[np.ndarray], int]) -> None:
+    """MFEM aborts on halving an edge that a neighbour has split elsewhere, so try all such."""
+    if mesh.GetNE() == mesh.ncmesh.GetNumRootElements():
+        return
+    first, second = read_connectivity(mesh, ALONE).face_elements.T
+    try:
+        trial(np.unique(first[(second < 0) & (first >= 0)]))
+    except RuntimeError as error:
+        raise ValueError(
+            "MFEM cannot halve the elements of this mesh, as happens after a Refinement with a "
+            "scale other than 0.5: refine evenly, and move the vertices to grade the mesh"
+        ) from error
 
 
 def _check_fits_a_tree(mesh: Any) -> None:
