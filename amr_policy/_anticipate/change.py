@@ -49,8 +49,8 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     wide = _averaged(near, mesh, links, _WIDE - _NEAR)
     near, wide = near[: mesh.count], wide[: mesh.count]
     displacement, unexplained = np.zeros((mesh.count, sdim)), np.empty(mesh.count)
-    for sums, pull in (wide, _PULL[1]), (near, _PULL[0]):
-        _solve(sums, pull, displacement, unexplained, sized(sdim), sized(sdim + 1))
+    for averaged, pull in (wide, _PULL[1]), (near, _PULL[0]):
+        _solve(averaged, pull, displacement, unexplained, sized(sdim), sized(sdim + 1))
     steepness = np.einsum("ess->e", near[:, :sdim, :sdim])
     reach = np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300))
     return Change(displacement, unexplained, reach, float(rise / (size or 1.0)))

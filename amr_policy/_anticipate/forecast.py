@@ -132,6 +132,6 @@ def stretches(remesh_cost: float, directed: bool) -> list[float]:
 def is_ample(error: float, least_error: float, features: Features, remesh_cost: float) -> bool:
     """Whether a budget's squared error is near the least that `max_depth` allows.
 
-    The dearer a remesh, the more error it is worth to put one off.
+    The cheaper a remesh, the less error it is worth to put one off.
     """
-    return error < least_error * 2 ** (_AMPLE * features.rate * min(math.sqrt(remesh_cost / 40), 3))
+    return error < least_error * 2 ** (_AMPLE * features.rate * min(math.sqrt(remesh_cost / 40), 1))
