@@ -180,7 +180,7 @@ def _large_mesh(grid: Grid, cells: int, steps: int, episodes: int) -> list[Compa
 
 def _burgers(grid: Grid) -> list[Comparison]:
     def runs(function: str, reward: str) -> list[Run]:
-        return grid.runs("burgers", "ipn", function, reward=reward, seeds=1)
+        return grid.runs("burgers", "ipn", function, reward=reward, seeds=3)
 
     single, random = runs("single", "surrogate"), runs("random", "surrogate")
     pairs = zip(single, random, strict=True)
@@ -202,7 +202,7 @@ EXPERIMENTS = {
     "static-to-advection": _static_to_advection,
     "burgers": _burgers,
     "across-classes": _across_classes,
-    "budget-50": lambda grid: grid.both_problems(10, steps=50),
+    "budget-50": lambda grid: grid.both_problems(50, steps=50),
     "budget-100": lambda grid: grid.both_problems(5, steps=100),
     "mesh-16": lambda grid: grid.both_problems(30, cells=16),
     "mesh-64": lambda grid: _large_mesh(grid, 64, 20, 30),
