@@ -41,6 +41,7 @@ class _Pace:
     """How the features move: as the user has said, or as they have changed."""
 
     speed: float  # across themselves
+    full_speed: float  # along themselves too
     crossing: float  # the time in which they move by one element
     over: Callable[[float], Carrier]  # their motion over a time
     change: Change | None
@@ -108,7 +109,7 @@ class Loop:
         if (pace := self._pace(t, survey, watch)) is None:
             return self._start(t, survey)
         if not due:
-            lasts = forecast.USED * self._margin / pace.speed if pace.speed else math.inf
+            lasts = forecast.margin_lasts(self._margin, pace.speed, pace.full_speed)
             due = self._schedule.expect(t, lasts, pace.crossing)
         if due:
             return self._renew(t, survey, pace, watch)
@@ -165,8 +166,9 @@ class Loop:
         """None if no sample is older than this step."""
         core, mesh, features = self._core, survey.look.mesh, survey.features
         if (given := survey.given) is not None:
-            across = np.linalg.norm(given.displacement, axis=-1) / math.sqrt(mesh.dim)
-            speed, change, unchecked = features.speed(across + given.reach), None, math.inf
+            full = features.speed(np.linalg.norm(given.displacement, axis=-1))
+            speed, full = full / math.sqrt(mesh.dim) + given.reach, full + given.reach
+            change, unchecked = None, math.inf
 
             def over(time: float) -> Carrier:
                 return fit_flow(mesh, Motion(given.displacement * time, given.reach * time))
@@ -178,13 +180,15 @@ class Loop:
                 change = read = read_change(mesh, pairs, self._options.threads)
             speed, earlier = features.speed(read.reach / span), self._heading
             unchecked = forecast.while_growing(read, span) if self._options.tolerance else math.inf
+            full = features.speed(np.linalg.norm(read.displacement, axis=1) / span)
             self._heading = heading = Heading.of(t, read.displacement / span, features)
 
             def over(time: float) -> Carrier:
                 bend = heading.bend(earlier, time)
                 return forecast.drift(read, time / span, speed * time, bend, features.share)
 
-        return _Pace(speed, features.size / speed if speed else math.inf, over, change, unchecked)
+        crossing = features.size / speed if speed else math.inf
+        return _Pace(speed, full, crossing, over, change, unchecked)
 
     def _renew(self, t: float, survey: _Survey, pace: _Pace, watch: Watch) -> AdaptResult:
         schedule, options = self._schedule, self._options

@@ -11,8 +11,8 @@ from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._mesh.snapshot import MeshSnapshot
 
 # These numbers were chosen on the tuning draws of the `loops` study.
-_MARGIN = 4.5  # elements all round a feature whose motion is not known yet, if a remesh costs 40
-USED = 0.8  # the share of that margin after which the first remesh comes
+_MARGIN = 5.0  # elements all round a feature whose motion is not known yet, if a remesh costs 40
+_USED = 0.8, 0.9  # the share of it that they may cross before the first remesh; and travel
 _WIDTH = 14.0  # of the fine band around a typical feature, in its elements
 _STRETCHES = 1.4, 2.0, 2.8, 4.0, 5.6  # of a horizon or margin, for a budget with room to spare
 _AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
@@ -107,6 +107,11 @@ def drift(
 def margin(features: Features, remesh_cost: float) -> float:
     """How far a mesh reaches beyond features whose motion is not known yet."""
     return max(_MARGIN * (remesh_cost / 40) ** 0.25, 1.5) * features.size
+
+
+def margin_lasts(margin: float, speed: float, full_speed: float) -> float:
+    pace = max(speed / _USED[0], full_speed / _USED[1])
+    return margin / pace if pace else math.inf
 
 
 def lasting(model: ErrorModel, change: Change | None) -> ErrorModel:
