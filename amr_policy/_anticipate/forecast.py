@@ -11,10 +11,12 @@ from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._mesh.snapshot import MeshSnapshot
 
 # These numbers were chosen on the tuning draws of the `loops` study.
-_MARGIN = 5.0  # elements all round a feature whose motion is not known yet, if a remesh costs 40
+# Elements all round a feature whose motion is not known yet, if a remesh costs 40: this many, and
+# so many more for each unit of its `rate`, as a smooth feature is wider than a shock.
+_MARGIN = 1.0, 0.7
 _USED = 0.8, 0.9  # the share of it that they may cross before the first remesh; and travel
 _WIDTH = 14.0  # of the fine band around a typical feature, in its elements
-_STRETCHES = 1.4, 2.0, 2.8, 4.0, 5.6  # of a horizon or margin, for a budget with room to spare
+_STRETCHES = 1.4, 2.0, 2.8  # of a horizon or margin, for a budget with room to spare
 _AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
 _TEMPER = 0.65
 _SMEARING = 3.0
@@ -106,7 +108,8 @@ def drift(
 
 def margin(features: Features, remesh_cost: float) -> float:
     """How far a mesh reaches beyond features whose motion is not known yet."""
-    return max(_MARGIN * (remesh_cost / 40) ** 0.25, 1.5) * features.size
+    elements = _MARGIN[0] + _MARGIN[1] * min(features.rate, 6)
+    return max(elements * (remesh_cost / 40) ** 0.25, 1.5) * features.size
 
 
 def margin_lasts(margin: float, speed: float, full_speed: float) -> float:
