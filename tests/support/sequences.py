@@ -43,7 +43,9 @@ def make_mesh(rng):
     else:
         mesh = mfem.Mesh.MakeCartesian3D(2, 2, 1 + (shape[0] == "H"), getattr(mfem.Element, shape))
     if rng.random() < 0.3:
-        mesh.SetCurvature(int(rng.integers(1, 3)), bool(rng.random() < 0.3))
+        # MFEM's own boundary integrals crash on segments with discontinuous nodes.
+        order, broken = int(rng.integers(1, 3)), rng.random() < 0.3 and shape != "SEGMENT"
+        mesh.SetCurvature(order, bool(broken))
     if rng.random() < 0.8 or (PARALLEL and shape not in ("TRIANGLE", "TETRAHEDRON")):
         mesh.EnsureNCMesh(True)
         if rng.random() < 0.4:
