@@ -145,6 +145,8 @@ class Loop:
         """With no past to go by. A mesh from `fit`, or one that the user has changed, may stay."""
         if self._version is None or self._has_failed(survey):
             result = self._surround(survey)
+            # The margin counts elements, and those that it was measured in may have been coarse.
+            self._margin *= min(result.smallest / survey.features.size, 1.0)
         else:
             if self._watch or self._team.max(self._version != self._host.version()):
                 self._margin = survey.features.size  # it may have none left
