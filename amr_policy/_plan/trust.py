@@ -37,10 +37,10 @@ class Trust:
 
     def hopeless(self, count: int, error: float, tolerance: float) -> bool:
         """Whether, at the rate seen since the last call, no machine would hold the mesh needed."""
-        if self._last is None or self._max_elements or count < _LARGE:
+        if self._last is None or self._max_elements or count < _LARGE or error <= tolerance:
             return False
         more, less = count / self._last[0], self._last[1] / error
-        if more < 1.5 or error <= tolerance:
+        if more < 1.5:
             return False
         room = max(_HOPELESS[0], _HOPELESS[1] / count)
         return bool(np.log(less) / np.log(more) * np.log(room) < np.log(error / tolerance))
