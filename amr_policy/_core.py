@@ -50,6 +50,8 @@ class AdaptResult:
 class Core:
     """Every method is collective over the host's team."""
 
+    noise = 0.0  # see `Request`
+
     def __init__(
         self, host: Host, estimator: Estimator, options: Options, clock: Clock, warn: Warn
     ) -> None:
@@ -133,7 +135,7 @@ class Core:
             return Look(mesh, fields, ranges(fields, self._team) if host.relative else None, depths)
 
     def estimate(self, look: Look, resolve: bool) -> Estimate:
-        request = Request(self.options.norm, self.options.threads, self.clock)
+        request = Request(self.options.norm, self.options.threads, self.clock, self.noise)
         return estimate_all(self._estimator, look, request, resolve)
 
     def flow(self, mesh: MeshSnapshot, motion: Motion | None) -> Carrier | None:

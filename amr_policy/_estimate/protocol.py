@@ -13,6 +13,7 @@ class Request:
     norm: str
     threads: int
     clock: Clock
+    noise: float = 0.0  # the relative rounding of the values, if they were stored with few digits
 
 
 @runtime_checkable

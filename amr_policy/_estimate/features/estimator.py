@@ -26,7 +26,7 @@ class FeatureEstimator:
         """On several threads the clock books assembling the features as inference."""
         mesh, threads, clock = snapshot.mesh, request.threads, request.clock
         with clock.stage("observation"):
-            observation = observe(mesh, snapshot.field, threads)
+            observation = observe(mesh, snapshot.field, threads, request.noise)
             scale, unit = observation.scale(request.norm)
         first = 3 * (request.norm == "h1")
         result = np.zeros((3, mesh.count))

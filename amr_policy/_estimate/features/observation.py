@@ -84,8 +84,10 @@ class Observation:
         return scale, self.unit**2 * measure
 
 
-def observe(mesh: MeshSnapshot, field: Function, threads: int = 1) -> Observation:
-    """Collective over the mesh's team."""
+def observe(
+    mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
+) -> Observation:
+    """`noise` is that of a `Request`. Collective over the mesh's team."""
     order, values = field.order, field.values
     taylor, energy = taylor_expansion(mesh, field, threads)
     mesh.halo.fill(taylor)
@@ -99,8 +101,8 @@ def observe(mesh: MeshSnapshot, field: Function, threads: int = 1) -> Observatio
     unit = spread if spread > 1e-140 else 1.0
     length = float(extremes[1]) ** (1 / mesh.dim)
     # Below this a mismatch is rounding noise, which grows with the order, and counts as none.
-    noise = np.finfo(float).eps * 4 ** (order + 1) * np.abs(extremes[2:]).max() / unit
-    floor = max(noise, 1e-10) ** 2
+    noise = max(np.finfo(float).eps * 4 ** (order + 1), noise * (order + 1))
+    floor = max(noise * np.abs(extremes[2:]).max() / unit, 1e-10) ** 2
 
     shells = np.empty((mesh.count, SHELLS), np.float32)
     np.multiply(energy[: mesh.count], 1 / unit / unit, out=shells, casting="same_kind")
