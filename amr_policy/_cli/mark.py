@@ -2,11 +2,15 @@
 
 import importlib.util
 import json
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from amr_policy._files.marking import Marking
 
 _PATH = click.Path(path_type=Path)
 
@@ -24,6 +28,7 @@ def _list_of(kind: type) -> Callable[..., list[Any] | None]:
 @click.command("mark")
 @click.argument("mesh", type=_PATH)
 @click.argument("field", required=False)
+@click.option("--imag", metavar="FIELD", help="The imaginary part, if FIELD is the real one.")
 @click.option("--policy", default="default", show_default=True, help="A shipped name or a file.")
 @click.option("-k", "--k", type=click.IntRange(min=0), help="How many elements to mark.")
 @click.option(
@@ -36,7 +41,8 @@ def _list_of(kind: type) -> Callable[..., list[Any] | None]:
 @click.option("--components", callback=_list_of(int), help="Parts of a vector field, such as 0,2.")
 @click.option("--velocity", callback=_list_of(float), help="A constant velocity, such as 1,0.5.")
 @click.option("--horizon", type=float, help="How far ahead to look; goes with --velocity.")
-@click.option("--domain", type=click.IntRange(min=0), help="One rank's part of a data collection.")
+@click.option("--domain", type=click.IntRange(min=0), help="Only this rank of a parallel run.")
+@click.option("--frame", type=click.IntRange(min=0), help="Of a GLVis stream.  [default: the last]")
 @click.option("--threads", type=click.IntRange(min=1), default=1, show_default=True)
 @click.option("--json", "as_json", is_flag=True, help="Give the marks and all scores as JSON.")
 @click.option("-o", "--output", type=_PATH, help="Write the marks here; as JSON if it is a .json.")
@@ -46,11 +52,13 @@ def _list_of(kind: type) -> Callable[..., list[Any] | None]:
 def command(
     mesh: Path,
     field: str | None,
+    imag: str | None,
     k: int | None,
     fraction: float | None,
     velocity: list[float] | None,
     horizon: float | None,
     domain: int | None,
+    frame: int | None,
     as_json: bool,
     output: Path | None,
     glvis: Path | None,
@@ -60,11 +68,16 @@ def command(
 ) -> None:
     """Score and mark the elements of a saved mesh and field.
 
-    MESH and FIELD are files from Mesh::Print and GridFunction::Save, gzipped or not. Or MESH is the
-    .mfem_root file of a VisIt data collection, and FIELD the name of one of its fields.
+    \b
+    amr-policy mark step.mesh step.gf       from Mesh::Save and GridFunction::Save
+    amr-policy mark mesh sol                all ranks: mesh.000000, sol.000000, ...
+    amr-policy mark run_000100.mfem_root u  a VisIt collection and a field's name
+    amr-policy mark glvis-saved.0001        a stream for GLVis
 
-    Prints a line for each marked element, best first: its index, from 0, and its score.
+    Prints a line for each marked element, best first: its index, from 0, and its score. With
+    several ranks the index runs over all of them; the rank and the index there follow the score.
     """
+    from amr_policy._files.inputs import MisuseError, find_inputs
     from amr_policy._files.isolation import isolated
     from amr_policy._files.marking import Job
     from amr_policy._support.atomic import write_atomically
@@ -78,46 +91,48 @@ def command(
             raise click.UsageError(f"{path} would hold a {suffix} file: give it that ending")
     if png and not importlib.util.find_spec("matplotlib"):
         raise ModuleNotFoundError(name="matplotlib")
-    files = _inputs(mesh, field, domain)
-    _check_distinct([mesh, *files, Path(controller["policy"])], [output, glvis, paraview, png])
+    try:
+        with warnings.catch_warnings(record=True, action="always") as early:
+            inputs = find_inputs(mesh, field, imag, domain, frame)
+    except MisuseError as error:
+        raise click.UsageError(str(error)) from None
+    ranks = len(inputs.parts)
+    endings = [f".{rank:06d}" for rank in range(ranks)] if ranks > 1 else [""]
+    for_glvis = [Path(f"{glvis}{ending}") for ending in endings if glvis]
+    read = [mesh, *inputs.paths(), Path(controller["policy"])]
+    _check_distinct(read, [output, *for_glvis, paraview, png])
 
-    flow = {"velocity": velocity, "horizon": horizon}
-    job = Job(*files, k, fraction or 0.1, controller, flow, glvis, paraview, png)
-    (scores, marks), warnings = isolated(job.run, f"{files[0]} and {files[1]}")
-    for warning in warnings:
-        click.echo(f"amr-policy: warning: {warning}", err=True)
+    job = Job(inputs, k, fraction or 0.1, controller, (velocity, horizon), for_glvis, paraview, png)
+    marking, notes = isolated(job.run, str(inputs))
+    for note in [warning.message for warning in early] + notes:
+        click.echo(f"amr-policy: warning: {note}", err=True)
 
-    def report(as_json: bool) -> str:
-        if not as_json:
-            return "".join(f"{element} {scores[element]:.6e}\n" for element in marks)
-        result = {"policy": controller["policy"], "elements": len(scores), "marks": marks.tolist()}
-        return json.dumps({**result, "scores": scores.tolist()}) + "\n"
-
+    if as_json or (output and output.suffix.lower() == ".json"):
+        report = _as_json(marking, controller["policy"])
+    else:
+        report = _as_lines(marking)
     if output:
-        write_atomically(output, report(as_json or output.suffix.lower() == ".json").encode())
+        write_atomically(output, report.encode())
     else:
-        click.echo(report(as_json), nl=False)
+        click.echo(report, nl=False)
 
 
-def _inputs(mesh: Path, field: str | None, domain: int | None) -> tuple[Path, Path]:
-    from amr_policy._files.collection import locate
-    from amr_policy._files.text import check_is_file
+def _as_lines(marking: "Marking") -> str:
+    lines = [f"{element} {marking.scores[element]:.6e}" for element in marking.marks]
+    if len(marking.counts) > 1:
+        lines = [" ".join(map(str, row)) for row in zip(lines, *marking.owners(), strict=True)]
+    return "".join(f"{line}\n" for line in lines)
 
-    beside = mesh.parent / f"{mesh.name}.mfem_root"
-    if mesh.is_dir() and beside.is_file():  # the folder of one cycle
-        mesh = beside
-    check_is_file(mesh, "mesh or .mfem_root")
-    if ".mfem_root" in mesh.suffixes:
-        files = locate(mesh, field, domain)
-    elif field is None:
-        raise click.UsageError("give the FIELD file after the mesh")
-    elif domain is not None:
-        raise click.UsageError("--domain goes with the .mfem_root file of a data collection")
-    else:
-        files = mesh, Path(field)
-    for path, role in zip(files, ("mesh", "field"), strict=True):
-        check_is_file(path, role)
-    return files
+
+def _as_json(marking: "Marking", policy: str) -> str:
+    scores, (ranks, local) = marking.scores.tolist(), marking.owners()
+    result = {"policy": policy, "elements": len(scores), "marks": marking.marks.tolist()}
+    if len(marking.counts) > 1:
+        result["ranks"] = [
+            {"elements": count, "marks": local[ranks == rank].tolist()}
+            for rank, count in enumerate(marking.counts)
+        ]
+    return json.dumps({**result, "scores": scores}) + "\n"
 
 
 def _check_distinct(inputs: list[Path], outputs: list[Path | None]) -> None:

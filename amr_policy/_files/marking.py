@@ -7,47 +7,61 @@ from typing import Any
 
 import numpy as np
 
+from amr_policy._files.inputs import Inputs
 from amr_policy._files.isolation import Child
 
 
 @dataclass(frozen=True)
+class Marking:
+    """Elements are numbered rank after rank."""
+
+    scores: np.ndarray
+    marks: np.ndarray  # best first
+    counts: list[int]  # of each rank's elements
+
+    def owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each mark's rank, and its index on that rank."""
+        starts = np.cumsum([0, *self.counts])
+        ranks = np.searchsorted(starts, self.marks, side="right") - 1
+        return ranks, self.marks - starts[ranks]
+
+
+@dataclass(frozen=True)
 class Job:
-    mesh: Path
-    field: Path
+    inputs: Inputs
     k: int | None
     fraction: float
     controller: dict[str, Any]  # arguments of RefinementController
-    flow: dict[str, Any]  # velocity and horizon
-    glvis: Path | None
+    flow: tuple[Any, Any]  # velocity and horizon
+    glvis: list[Path]  # a file for each rank, or none
     paraview: Path | None
     png: Path | None
 
-    def run(self, child: Child) -> tuple[np.ndarray, np.ndarray]:
-        """Every element's score, and the marked elements, best first."""
-        from amr_policy._controller import RefinementController
-        from amr_policy._files import saved, viewers
+    def run(self, child: Child) -> Marking:
+        from amr_policy._files import viewers
+        from amr_policy._files.scene import read_scene
+        from amr_policy._files.scoring import score
 
-        with child.reading(self.mesh):
-            mesh = saved.read_mesh(self.mesh, child.scratch)
-        with child.reading(self.field):
-            field = saved.read_field(self.field, mesh, self.mesh)
+        scene = read_scene(self.inputs, child)
+        mesh = scene.mesh
         if self.png and (mesh.Dimension(), mesh.SpaceDimension()) != (2, 2):
-            raise ValueError(f"--png draws flat 2D meshes only: use --paraview for {self.mesh}")
+            raise ValueError(f"--png draws flat 2D meshes only: use --paraview for {self.inputs}")
 
         k = math.ceil(self.fraction * mesh.GetNE() - 1e-9) if self.k is None else self.k
         try:
-            controller = RefinementController(field, **self.controller)
-            scores = np.array(controller.score(**self.flow))
-            marks = np.array(controller.mark(k, **self.flow), int)
+            scored = score(scene, k, self.flow, **self.controller)
         except (ValueError, TypeError) as error:
-            raise ValueError(f"cannot score {self.field} on {self.mesh}: {error}") from error
+            raise ValueError(f"cannot score {self.inputs}: {error}") from error
 
-        if self.glvis:
-            viewers.write_glvis(self.glvis, scores, mesh.Dimension())
+        by_rank = np.split(scored.scores, np.cumsum(scene.counts)[:-1])
+        for path, scores in zip(self.glvis, by_rank, strict=False):
+            viewers.write_glvis(path, scores, mesh.Dimension())
         if self.paraview:
-            viewers.write_paraview(self.paraview, field, scores, marks, child.scratch)
+            viewers.write_paraview(
+                self.paraview, scene.parts, scored.scores, scored.marks, child.scratch
+            )
         if self.png:
             from amr_policy._files.picture import draw_marks
 
-            draw_marks(self.png, field, scores, marks, Path(self.controller["policy"]).stem)
-        return scores, marks
+            draw_marks(self.png, mesh, scored, Path(self.controller["policy"]).stem)
+        return Marking(scored.scores, scored.marks, scene.counts)

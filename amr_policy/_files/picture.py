@@ -9,14 +9,18 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from amr_policy._hosts.pymfem.reading import read_coordinates, take_snapshot
+from amr_policy._files.scoring import Scored
+from amr_policy._hosts.pymfem.reading import read_coordinates
+from amr_policy._mesh.frames import element_frames
+from amr_policy._mesh.function import Function, mean_of
 from amr_policy._support.atomic import write_atomically
 
 _DECADES = 6  # of scores that get colours of their own
 
 
-def draw_marks(path: Path, field: Any, scores: np.ndarray, marks: np.ndarray, policy: str) -> None:
-    outlines, means = _cells(field)
+def draw_marks(path: Path, mesh: Any, scored: Scored, policy: str) -> None:
+    scores, marks = scored.scores, scored.marks
+    outlines, means = _cells(mesh, scored.function)
     width = min(0.4, 15 / np.sqrt(len(scores)))
     span = np.ptp(outlines, axis=(0, 1))
     wide = span[0] > 2 * span[1]
@@ -29,7 +33,7 @@ def draw_marks(path: Path, field: Any, scores: np.ndarray, marks: np.ndarray, po
     if scores.min() >= 0 and top > 10 * scores.min():  # predicted errors, as opposed to logits
         scores = np.maximum(scores, top / 10**_DECADES)
         scale = LogNorm(scores.min(), top)
-    name = "Field" if field.VectorDim() == 1 else "Field's magnitude"
+    name = "Field" if scored.function.values.shape[1] == 1 else "Field's magnitude"
     panels = {
         left: (f"{name}, mean per element", means, "viridis", None),
         right: (f"Score ({policy}); red: {len(marks):,} marked", scores, "Blues", scale),
@@ -51,21 +55,19 @@ def draw_marks(path: Path, field: Any, scores: np.ndarray, marks: np.ndarray, po
     write_atomically(path, image.getvalue())
 
 
-def _cells(field: Any) -> tuple[np.ndarray, np.ndarray]:
+def _cells(mesh: Any, function: Function) -> tuple[np.ndarray, np.ndarray]:
     """Each element's outline (n, points, 2), curved if it is, and the field's mean on it."""
-    snapshot = take_snapshot(field)
-    mesh, function = snapshot.mesh, snapshot.field
-    coordinates = read_coordinates(field.FESpace().GetMesh())
+    coordinates, count = read_coordinates(mesh), mesh.GetNE()
     pieces = 1 if all(block.basis.order == 1 for block in coordinates.blocks) else 6
-    outlines, means = np.empty((mesh.count, 4 * pieces, 2)), np.empty(mesh.count)
+    outlines, means = np.empty((count, 4 * pieces, 2)), np.empty(count)
     for block in coordinates.blocks:
         corners = block.basis.shape.local(block.basis.shape.corners)
         ring = np.vstack([corners, corners[:1], corners[:1]])[:5]  # a triangle repeats a corner
         z = np.linspace(ring[:-1], ring[1:], pieces, endpoint=False, axis=1).reshape(-1, 2)
         outlines[block.elements] = block.basis(z) @ coordinates.values[block.dofs]
     for block in function.blocks:
-        points, weights = block.basis.shape.quadrature(block.basis.order + 1)
-        average = weights / weights.sum() @ block.basis(block.basis.shape.local(points))
-        mean = average @ function.values[block.dofs]
+        mean = mean_of(block.basis) @ function.values[block.dofs]
         means[block.elements] = mean[:, 0] if mean.shape[1] == 1 else np.linalg.norm(mean, axis=1)
-    return outlines, means / mesh.volume if function.density else means
+    if function.density:
+        means /= element_frames(coordinates, 2, count, 1).volume
+    return outlines, means

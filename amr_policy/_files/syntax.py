@@ -21,6 +21,15 @@ _SPACE = re.compile(
 )
 
 
+def has_no_elements(text: str) -> bool:
+    """A rank's refinement tree also lists elements of other ranks, each after its owner."""
+    if rank := re.search(r"^rank\s+(\d+)\s+elements\s+\d+$", text, re.MULTILINE):
+        end = _KEYWORD.search(text, rank.end())
+        leaf = re.compile(rf"^{rank[1]}\s+\d+\s+\d\s+0\s", re.MULTILINE)
+        return end is not None and not leaf.search(text, rank.end(), end.start())
+    return re.search(r"^elements\s+0\s+[a-z]", text, re.MULTILINE) is not None
+
+
 def check_conforming_mesh(text: str, path: Path) -> None:
     """The formats `MFEM mesh` v1.0, v1.2 and v1.3, without comments."""
     found = list(_KEYWORD.finditer(text))

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import zlib
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,17 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+
+@dataclass(frozen=True)
+class Source:
+    """A mesh or a field: a whole file, or its part of a stream."""
+
+    path: Path
+    part: bytes | None = None  # after as many empty lines as come before it in the file
+
+    def read(self) -> bytes:
+        return read_bytes(self.path) if self.part is None else self.part
 
 
 def check_is_file(path: Path, role: str) -> None:

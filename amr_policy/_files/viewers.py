@@ -18,13 +18,14 @@ def write_glvis(path: Path, scores: np.ndarray, dimension: int) -> None:
 
 
 def write_paraview(
-    path: Path, field: Any, scores: np.ndarray, marks: np.ndarray, scratch: Path
+    path: Path, parts: list[Any], scores: np.ndarray, marks: np.ndarray, scratch: Path
 ) -> None:
-    """One .vtu file with the arrays `field`, `score` and `marked`."""
+    """One .vtu file with the arrays `field`, `score` and `marked`, and `imag` if it is complex."""
+    field = parts[0]
     mesh = field.FESpace().GetMesh()
     collection = mfem.L2_FECollection(0, mesh.Dimension())
     constants = mfem.FiniteElementSpace(mesh, collection)
-    fields = {"field": field}
+    fields = dict(zip(("field", "imag"), parts, strict=False))
     for name, values in {"score": scores, "marked": np.isin(np.arange(len(scores)), marks)}.items():
         fields[name] = mfem.GridFunction(constants)
         fields[name].GetDataArray()[:] = values

@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import json
 import os
 import signal
 import xml.etree.ElementTree as xml
@@ -15,7 +14,7 @@ from matplotlib.image import imread
 
 from amr_policy import RefinementController
 from amr_policy._cli import main
-from amr_policy._files import isolation, saved
+from amr_policy._files import isolation
 from amr_policy._sim.fields import interpolate, new_field
 from amr_policy._sim.meshes import box, centres, depths, refine, sample
 
@@ -41,28 +40,6 @@ def save(folder, mesh, order=2):
 def nonconforming():
     refine(new_field(mesh := box(4), 0), [2, 5, 6])
     return mesh
-
-
-@pytest.fixture
-def mark(capfd):
-    def run(*arguments):
-        assert main(["mark", *map(str, arguments), "--json"]) == 0
-        out, err = capfd.readouterr()
-        assert err == ""
-        return json.loads(out)
-
-    return run
-
-
-@pytest.fixture
-def refusal(capfd):
-    def run(*arguments):
-        assert main(["mark", *map(str, arguments)]) != 0
-        out, err = capfd.readouterr()
-        assert (out, err.count("\n")) == ("", 1)
-        return err
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -140,8 +117,8 @@ def test_a_visit_collection(tmp_path, mark, refusal):
     assert "no field 'speed'" in refusal(tmp_path / "my run_000020", "speed")
 
     root.write_text(root.read_text().replace('"domains": 1', '"domains": 2'))
-    assert "--domain 0 to 1" in refusal(root, "pressure")
-    assert "mesh.000001" in refusal(root, "pressure", "--domain", 1)
+    assert "--domain 0 to 1" in refusal(root, "pressure", "--domain", 2)
+    assert "mesh.000001" in refusal(root, "pressure")
     for piece in list(tmp_path.glob("*/*.000000")):
         piece.rename(piece.with_suffix(".000001"))
     assert mark(root, "pressure", "--domain", 1)["marks"] == expected
@@ -219,7 +196,7 @@ def test_a_cut_off_mesh_is_named(tmp_path, refusal, name):
         assert f"{cut} is cut off" in refusal(cut, cut)
 
 
-def test_a_cut_off_field_is_named(tmp_path, refusal):
+def test_a_cut_off_field_is_named(tmp_path, refusal, warned):
     _, mesh, field = save(tmp_path, box(3))
     data = field.read_bytes()
     for content in data[:10], data[:50], data[:500], data[:-40], gzip.compress(data)[:-30]:
@@ -228,8 +205,7 @@ def test_a_cut_off_field_is_named(tmp_path, refusal):
         assert str(field) in message
         assert "cut off" in message
     field.write_bytes(data[:-5])
-    with pytest.warns(UserWarning, match="last number may be cut off"):
-        saved.read_field(field, box(3), mesh)
+    assert "last number may be cut off" in warned(mesh, field)[1]
 
 
 def test_a_tree_that_mfem_cannot_survive(tmp_path, refusal):
