@@ -43,7 +43,9 @@ def scratch(context: Any, rows: Any, columns: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double = context.get_data_type(numba.float64)
-        return cgutils.alloca_once(builder, double, size=len(rows) * len(columns))
+        pointer = cgutils.alloca_once(builder, double, size=len(rows) * len(columns))
+        pointer.align = 64
+        return pointer
 
     return numba.types.CPointer(numba.float64)(rows, columns), generate
 
