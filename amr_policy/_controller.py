@@ -30,6 +30,8 @@ class RefinementController:
         min_depth, max_depth: elements are refined to the one, and not beyond the other.
         weight: a factor on each element's squared error. It and the depths are each a number, a
             dict by element attribute, a Coefficient, or a function of the centres (n, dim) -> (n,).
+        anisotropic: whether quads and hexes may be split along some axes only. The depths then
+            limit each axis.
         nc_limit: MFEM's limit on the level of hanging nodes; 0 for none.
         norm: the error to reduce: "l2", or "h1" for that of the gradient, curl or divergence.
         components: the components of a vector field that count; by default all.
@@ -58,6 +60,7 @@ class RefinementController:
         rebalance: bool = False,
         weight: Any = None,
         min_depth: Any = 0,
+        anisotropic: bool = False,
         interval: float | None = None,
         remesh_cost: float = 40,
     ) -> None:
@@ -76,6 +79,7 @@ class RefinementController:
                 rebalance=rebalance,
                 weight=weight,
                 min_depth=min_depth,
+                anisotropic=anisotropic,
                 interval=interval,
                 remesh_cost=remesh_cost,
             )

@@ -12,11 +12,12 @@ from amr_policy._estimate.combining import Estimate, Look, estimate_all, ranges
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._hosts.protocol import Host, Warn
-from amr_policy._mesh.frames import element_frames
+from amr_policy._mesh.frames import Frames, element_frames
 from amr_policy._mesh.snapshot import MeshSnapshot, check_finite, mesh_snapshot
 from amr_policy._options import Options, whole
 from amr_policy._plan.allocation import Goal, Plan
-from amr_policy._plan.budget import affordable, eligible, total_count
+from amr_policy._plan.budget import affordable, eligible, split, splits_for, total_count
+from amr_policy._plan.directions import Directions
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.passes import Outlook, Passes
 from amr_policy._plan.regions import Regions
@@ -41,7 +42,7 @@ class AdaptResult:
     coarsened: int  # families of siblings merged
     elements: int
     reason: str
-    smallest: float = field(default=np.nan, compare=False)  # the least volume^(1/dim)
+    smallest: float = field(default=np.nan, compare=False)  # the least volume^(1/dim), or side
 
     def __bool__(self) -> bool:
         return self.refined > 0 or self.coarsened > 0
@@ -56,7 +57,7 @@ class Core:
         self, host: Host, estimator: Estimator, options: Options, clock: Clock, warn: Warn
     ) -> None:
         self.host, self.options, self.clock = host, options, clock
-        self._estimator, self._team, self._warn = estimator, host.team, warn
+        self.estimator, self._team, self._warn = estimator, host.team, warn
         if options.remeshes_fully or options.norm != "l2":
             self._need_errors("max_elements alone, tolerance or norm", "give k or fraction")
         if options.weight is not None or host.relative:
@@ -64,6 +65,7 @@ class Core:
         self.regions = Regions(host, options)
         self.regions.check()
         self.regions.weight()
+        self.regions.by_axis = options.anisotropic and self._can_choose_axes()
         if self.regions.limits_depth:
             host.depths(np.arange(0))  # a mesh without a tree counts them from now on
         self.reset()
@@ -75,7 +77,7 @@ class Core:
 
     def score(self, *ahead: Any) -> np.ndarray:
         """`ahead`, here and below, is the velocity, the horizon and the wave speed."""
-        model = self._errors(self.begin("score", ahead))
+        model = self._errors(self.begin("score", ahead)).whole()
         return model.gain * model.unit
 
     def mark(self, k: Any, *ahead: Any) -> np.ndarray:
@@ -83,7 +85,7 @@ class Core:
         with self._team.together():
             k = whole("k", k, 0)
         self._team.agree(k=k)
-        scores = self._errors(motion).gain
+        scores = self._errors(motion).whole().gain
         with self.clock.stage("marking"):
             return top_k(eligible(self.regions, scores, k), k, self._team)
 
@@ -125,18 +127,22 @@ class Core:
 
     def look(self, paths: bool) -> Look:
         """With `paths`, errors can be carried over the mesh."""
-        host, mesh = self.host, self._mesh(paths)
+        host, mesh = self.host, self._mesh(paths or self.regions.by_axis)
         with self.clock.stage("snapshot"):
             with self._team.together():
                 fields = host.fields()
                 for observed in fields:
                     check_finite(observed.function)
-            depths = host.depths(np.arange(mesh.count)) if self._estimator.ranks_only else None
+            depths = host.depths(np.arange(mesh.count)) if self.estimator.ranks_only else None
             return Look(mesh, fields, ranges(fields, self._team) if host.relative else None, depths)
 
     def estimate(self, look: Look, resolve: bool) -> Estimate:
-        request = Request(self.options.norm, self.options.threads, self.clock, self.noise)
-        return estimate_all(self._estimator, look, request, resolve)
+        """The later levels are left out if the mesh will be neither swept nor `resolve`d."""
+        options, later = self.options, resolve or look.mesh.across is not None
+        request = Request(
+            options.norm, options.threads, self.clock, self.noise, self.regions.by_axis, later
+        )
+        return estimate_all(self.estimator, look, request, resolve)
 
     def flow(self, mesh: MeshSnapshot, motion: Motion | None) -> Carrier | None:
         if motion is None:
@@ -157,12 +163,16 @@ class Core:
         return float(self._team.sum(model.error.sum()) * model.unit)
 
     def volumes(self) -> np.ndarray:
-        return element_frames(self.host.coordinates(), self.host.dim, self.host.count(), 1).volume
+        return self._frames().volume
 
     def result(self, refined: int, coarsened: int, reason: str) -> AdaptResult:
         with self.clock.stage("snapshot"):
-            least = -self._team.max(-self.volumes().min(initial=np.inf))
-        smallest = float(least ** (1 / self.host.dim))
+            frames = self._frames()
+            smallest = frames.volume.min(initial=np.inf) ** (1 / self.host.dim)
+            if self.regions.by_axis:
+                sides = np.linalg.norm(frames.edges()[~self.regions.tied()], axis=2)
+                smallest = sides.min(initial=smallest)
+            smallest = float(-self._team.max(-smallest))
         return AdaptResult(refined, coarsened, total_count(self.host), reason, smallest)
 
     def remesh(
@@ -201,11 +211,28 @@ class Core:
         return Passes(self.host, goal, self.regions, outlook, self._sweep).propose()
 
     def _need_errors(self, what: str, remedy: str) -> None:
-        if self._estimator.ranks_only:
+        if self.estimator.ranks_only:
             raise ValueError(
-                f"policy {self._estimator.name} only ranks elements and cannot work with {what}: "
+                f"policy {self.estimator.name} only ranks elements and cannot work with {what}: "
                 f'{remedy}, or use the policy "default"'
             )
+
+    def _can_choose_axes(self) -> bool:
+        """Whether the mesh has quads or hexes, or else an error if they must be split whole."""
+        host = self.host
+        if getattr(self.estimator, "axes", None) is None:
+            raise ValueError(
+                f"policy {self.estimator.name} cannot choose the direction of a split: leave out "
+                'anisotropic, or use the policy "default" or one fine-tuned from it'
+            )
+        with self._team.together():
+            boxes = bool(host.coordinates().boxes().any())
+            if boxes and (obstacle := host.obstacle_to_anisotropy()):
+                raise ValueError(f"{obstacle}: leave out anisotropic")
+        return bool(self._team.max(boxes))
+
+    def _frames(self) -> Frames:
+        return element_frames(self.host.coordinates(), self.host.dim, self.host.count(), 1)
 
     def _mesh(self, paths: bool) -> MeshSnapshot:
         host, threads = self.host, self.options.threads
@@ -230,12 +257,17 @@ class Core:
         with self.clock.stage("marking"):
             count = total_count(host)
             k = min(options.how_many(count), count)
+            directions = None
+            if scores.ndim == 2:
+                directions = Directions.of(scores, self.regions.room(), self.regions.tied())
+                scores = directions.prices()
             scores = eligible(self.regions, scores, k)
             counts = [np.count_nonzero(scores > -np.inf), np.count_nonzero(scores == np.inf)]
             allowed, owed = np.minimum(self._team.sum(np.array(counts)), k)
-            marks, total = affordable(host, scores, int(allowed), options.max_elements)
+            splits = directions and splits_for(self.regions, directions, scores, k, self._team)
+            marks, total = affordable(host, scores, int(allowed), options.max_elements, splits)
             if total:
-                host.refine(marks)
+                split(host, marks, splits)
         if total < allowed:
             return total, self._caution("min_depth" if total < owed else "max_elements")
         return total, "max_depth" if total < k else "marked"
@@ -244,7 +276,9 @@ class Core:
         """None if the tolerance is out of all reach."""
         options, trust = self.options, self._trust
         if options.tolerance is None:
-            return Goal(options.max_elements or 0, None)
+            final = self.regions.by_axis and self.host.dim == 3  # no split can be taken back
+            most = 2 * total_count(self.host) + 7 if final else np.inf
+            return Goal(int(min(options.max_elements or 0, most)), None, cap=options.max_elements)
         if trust.hopeless(total_count(self.host), self.expected, options.tolerance**2):
             return None
         tolerance = options.tolerance**2 / (model.unit or 1e-300)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._anticipate import forecast
+from amr_policy._anticipate import corrections, forecast
 from amr_policy._anticipate.change import Change, read_change
 from amr_policy._anticipate.drift import Drift
 from amr_policy._anticipate.flow import fit_flow
-from amr_policy._anticipate.forecast import Features, Heading
+from amr_policy._anticipate.forecast import Corrections, Features, Foresight, Heading
 from amr_policy._anticipate.motion import Motion
 from amr_policy._anticipate.schedule import Action, Schedule, checked_time
 from amr_policy._anticipate.transport import Carrier
@@ -50,6 +50,8 @@ class _Pace:
 
 class Loop:
     """Every method is collective."""
+
+    witness: Callable[[Foresight], object] | None = None
 
     def __init__(self, core: Core) -> None:
         self._core, self._options = core, core.options
@@ -136,7 +138,9 @@ class Loop:
         look = core.look(paths=True)
         estimate = core.estimate(look, resolve=True)
         model = core.outlook(estimate.model, look.mesh, None).errors()
-        return _Survey(look, estimate, Features.of(model, look.mesh), core.total(model), given)
+        return _Survey(
+            look, estimate, Features.of(model.whole(), look.mesh), core.total(model), given
+        )
 
     def _has_failed(self, survey: _Survey) -> bool:
         return survey.error > _FAILED * self._foreseen
@@ -160,15 +164,35 @@ class Loop:
     def _surround(self, survey: _Survey) -> AdaptResult:
         """Remesh for features that may go any way."""
         margin = forecast.margin(survey.features, self._options.remesh_cost)
-        cover = partial(Drift.all_ways, survey.look.mesh)
-        result, self._margin = self._remesh(survey, cover, margin, None)
+        cover, learned = partial(Drift.all_ways, survey.look.mesh), self._learned(survey, None)
+        margin *= forecast.extension(survey.features, learned)
+        result, self._margin = self._remesh(survey, cover, margin, None, learned)
         return result
+
+    def _learned(self, survey: _Survey, pace: _Pace | None) -> Corrections | None:
+        """They are trained under a budget, and could not keep a tolerance's errors calibrated."""
+        network, options = getattr(self._core.estimator, "forecast", None), self._options
+        if network is None or options.tolerance is not None:
+            return None
+        motion, features = self._motion(survey, pace), survey.features
+        with self._team.together():
+            learned = corrections.correct(network, motion)
+        # A weight common to all would change nothing but the error that is foreseen.
+        return learned._replace(weight=learned.weight / (features.mean(learned.weight) or 1.0))
+
+    def _motion(self, survey: _Survey, pace: _Pace | None) -> np.ndarray:
+        change, travel = None, None
+        if pace is not None:
+            change = pace.change
+            travel = self._options.remesh_cost * self._schedule.step / pace.crossing
+        model = survey.estimate.model.whole()
+        return corrections.observe_motion(survey.look, model, survey.features, change, travel)
 
     def _pace(self, t: float, survey: _Survey, watch: Watch) -> _Pace | None:
         """None if no sample is older than this step."""
         core, mesh, features = self._core, survey.look.mesh, survey.features
         if (given := survey.given) is not None:
-            full = features.speed(np.linalg.norm(given.displacement, axis=-1))
+            full = features.mean(np.linalg.norm(given.displacement, axis=-1))
             speed, full = full / math.sqrt(mesh.dim) + given.reach, full + given.reach
             change, unchecked = None, math.inf
 
@@ -180,9 +204,9 @@ class Loop:
                 return None
             with core.clock.stage("transport"):
                 change = read = read_change(mesh, pairs, self._options.threads)
-            speed, earlier = features.speed(read.reach / span), self._heading
+            speed, earlier = features.mean(read.reach / span), self._heading
             unchecked = forecast.while_growing(read, span) if self._options.tolerance else math.inf
-            full = features.speed(np.linalg.norm(read.displacement, axis=1) / span)
+            full = features.mean(np.linalg.norm(read.displacement, axis=1) / span)
             self._heading = heading = Heading.of(t, read.displacement / span, features)
 
             def over(time: float) -> Carrier:
@@ -195,6 +219,8 @@ class Loop:
     def _renew(self, t: float, survey: _Survey, pace: _Pace, watch: Watch) -> AdaptResult:
         schedule, options = self._schedule, self._options
         best = forecast.best_horizon(pace.crossing, schedule.step, options.remesh_cost)
+        learned = self._learned(survey, pace)
+        best *= forecast.extension(survey.features, learned)
         horizon = max(
             options.interval or min(best, schedule.longest(), pace.unchecked), schedule.step
         )
@@ -202,7 +228,17 @@ class Loop:
             schedule.extend(t, horizon, pace.crossing)  # nothing has moved
             watch.sample(t)
             return self._waiting(watch)
-        result, horizon = self._remesh(survey, pace.over, horizon, pace)
+
+        def cover(time: float) -> Carrier:
+            carrier = pace.over(time)
+            if learned is None or not isinstance(carrier, Drift):  # a given velocity is trusted
+                return carrier
+            return forecast.corrected(carrier, learned)
+
+        if self.witness and isinstance(drift := pace.over(horizon), Drift):
+            seen = survey.look.mesh, survey.estimate.model, drift, self._motion(survey, pace)
+            self.witness(Foresight(t, horizon, *seen))
+        result, horizon = self._remesh(survey, cover, horizon, pace, learned)
         schedule.renew(t, horizon, pace.crossing)
         self._observe(t, survey)
         return result
@@ -213,6 +249,7 @@ class Loop:
         cover: Callable[[float], Carrier],
         extent: float,
         pace: _Pace | None,
+        learned: Corrections | None,
     ) -> tuple[AdaptResult, float]:
         """For the motion `cover(extent)`, or a larger extent, which is returned too.
 
@@ -221,7 +258,7 @@ class Loop:
         core, options, estimate = self._core, self._options, survey.estimate
         if options.tolerance is None:
             change = None if pace is None else pace.change
-            estimate = replace(estimate, model=forecast.lasting(estimate.model, change))
+            estimate = replace(estimate, model=forecast.lasting(estimate.model, change, learned))
             factors = forecast.stretches(options.remesh_cost, directed=pace is not None)
             free = options.max_depth is not None and options.interval is None
             for further in [extent * factor for factor in factors if free]:
@@ -247,7 +284,7 @@ class Loop:
     def _observe(self, t: float, survey: _Survey) -> None:
         core, ranges = self._core, survey.look.ranges
         scales = np.ones(1) if ranges is None else 1 / ranges
-        exposure = core.volumes() * (core.regions.room() >= 1)
+        exposure = core.volumes() * core.regions.splittable()
         floor = float(np.sum((survey.estimate.resolution * scales) ** 2))
         self._watch = Watch(self._host, t, exposure, scales, floor)
 

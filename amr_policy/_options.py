@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 
 def whole(name: str, value: Any, least: int) -> int:
     """`value` as an int. A float that is whole, as 2e4 is, counts."""
@@ -53,6 +55,7 @@ class Options:
     rebalance: bool = False
     weight: Any = None
     min_depth: Any = 0
+    anisotropic: bool = False
     interval: float | None = None
     remesh_cost: float = 40
 
@@ -84,6 +87,9 @@ class Options:
         self.nc_limit = whole("nc_limit", self.nc_limit, 0)
         self.threads = whole("threads", self.threads, 1)
         self.rebalance = bool(self.rebalance)
+        if not isinstance(self.anisotropic, numbers.Integral | np.bool_):
+            raise TypeError(f"anisotropic must be True or False, not {self.anisotropic!r:.60}")
+        self.anisotropic = bool(self.anisotropic)
         if self.fraction is not None:
             self.fraction = _positive("fraction", self.fraction, 1, "above 0 and at most 1")
         if self.tolerance is not None:

@@ -15,9 +15,10 @@ from torch import nn
 
 from amr_policy._policy.file import FORMAT, METADATA_KEY, MIN_OPSET, check_policy
 from amr_policy._support.atomic import write_atomically
-from amr_policy.export._verify import SIZES, sample_inputs, verify
+from amr_policy.export._verify import HEADS, SIZES, sample_inputs, verify
 from amr_policy.export._window_graph import WindowGraph
 from amr_policy.training.checkpoint import load_checkpoint
+from amr_policy.training.default.network import PolicyNet, build_network
 from amr_policy.training.paper import networks
 
 
@@ -36,7 +37,7 @@ def export_policy(
     provenance = {**saved["provenance"], "command": _portable(saved["provenance"]["command"])}
     metadata = {
         **saved["policy"],
-        "format": FORMAT,
+        "format": FORMAT if isinstance(network, PolicyNet) else 1,
         "network": {
             **saved["network"],
             "parameters": sum(weights.numel() for weights in network.parameters()),
@@ -65,9 +66,7 @@ def restore_network(saved: dict[str, Any], name: str) -> nn.Module:
     try:
         network: nn.Module
         if kind == "features":
-            from amr_policy.training.default.network import FeatureNet
-
-            network = FeatureNet(**arguments)
+            network = build_network(arguments)
         else:
             network = networks.build_network(saved["network"])
         network.load_state_dict(saved["weights"])
@@ -85,17 +84,21 @@ def restore_network(saved: dict[str, Any], name: str) -> nn.Module:
 
 
 def _trace(network: nn.Module) -> onnx.ModelProto:
+    example = sample_inputs(network, 11)  # a size of 1 would freeze the axis
     if isinstance(network, networks.Network):
         graph = WindowGraph(network).eval()
         module, inputs, outputs = graph, graph.inputs, graph.outputs
     else:
-        module, inputs, outputs = network, ["features"], ["outputs"]  # type: ignore[assignment]
-    example = sample_inputs(network, 11)  # a size of 1 would freeze the axis
+        module, inputs = network, list(example)  # type: ignore[assignment]
+        outputs = list(HEADS if isinstance(network, PolicyNet) else HEADS[:1])
     elements, slots = torch.export.Dim("elements"), torch.export.Dim("slots")
     axes = torch.export.ShapesCollection()
     arguments = tuple(torch.from_numpy(example[name]) for name in inputs)
-    for tensor in arguments:
-        axes[tensor] = {0: elements} if tensor.is_floating_point() else {0: elements, 1: slots}
+    for name, tensor in zip(inputs, arguments, strict=True):
+        if name in ("axis_features", "motion"):
+            axes[tensor] = {0: torch.export.Dim(f"{name}_rows")}
+        elif name != "kind":
+            axes[tensor] = {0: elements} if tensor.is_floating_point() else {0: elements, 1: slots}
 
     logger = logging.getLogger("torch.onnx")  # it reports optional packages that are absent
     level = logger.level

@@ -4,11 +4,16 @@ import numpy as np
 import torch
 from torch import nn
 
+from amr_policy._anticipate import corrections
+from amr_policy._estimate.features import axes
+from amr_policy._estimate.features.observation import COUNT
 from amr_policy._estimate.window.estimator import run_stages
 from amr_policy._policy.file import PolicyFile
 from amr_policy._policy.network import Policy, session
+from amr_policy.training.default.network import PolicyNet
 from amr_policy.training.paper import networks
 
+HEADS = "outputs", "axis_outputs", "corrections"  # of a `features` policy; format 1 has the first
 SIZES = (1, 2, 64, 777)  # elements; the last spans several chunks and ends in a part of one
 TOLERANCE = 2e-4  # relative to the largest output, or to 1; float32 rounding is about 1e-6
 
@@ -17,10 +22,12 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
     """Seeded inputs for n elements that span the range of real ones, exact zeros included."""
     rng = np.random.default_rng(n)
     if not isinstance(network, networks.Network):
-        from amr_policy._estimate.features.observation import COUNT
-
-        features = rng.uniform(-4, 2, (n, COUNT))
-        return {"features": features.astype(np.float32)}
+        inputs = {"features": rng.uniform(-4, 2, (n, COUNT)).astype(np.float32)}
+        if isinstance(network, PolicyNet):
+            inputs["kind"] = np.array([1 + n % 6, n % 5, n % 3])
+            inputs["axis_features"] = rng.uniform(-4, 2, (n, axes.COUNT)).astype(np.float32)
+            inputs["motion"] = rng.normal(size=(n, corrections.COUNT)).astype(np.float32)
+        return inputs
 
     y, x = np.indices((24, 24)) / 24
     a, b, c, d = rng.normal(size=(4, n, 1, 1))
@@ -45,7 +52,8 @@ def verify(file: PolicyFile, network: nn.Module) -> float:
         inputs = sample_inputs(network, n)
         expected = by_torch(network, inputs)
         runs = {f"on {t} thread(s)": by_onnxruntime(p, inputs, t) for t, p in policies.items()}
-        runs["in one piece"] = whole.run(None, inputs)[0]
+        outputs = whole.run(None, inputs)
+        runs["in one piece"] = np.hstack(outputs) if file.layout == "heads" else outputs[0]
         for how, found in runs.items():
             difference = float(np.abs(found - expected).max() / max(1, np.abs(expected).max()))
             if not difference <= TOLERANCE:
@@ -63,12 +71,16 @@ def by_torch(network: nn.Module, inputs: dict[str, np.ndarray]) -> np.ndarray:
     tensors = [torch.from_numpy(array) for array in inputs.values()]
     if isinstance(network, networks.Network):
         return network.score(torch.stack(tensors[:2], dim=-1), *tensors[2:]).numpy()
-    return network(*tensors).numpy()
+    outputs = network(*tensors)
+    return (torch.hstack(outputs) if isinstance(network, PolicyNet) else outputs).numpy()
 
 
 def by_onnxruntime(policy: Policy, inputs: dict[str, np.ndarray], threads: int) -> np.ndarray:
     if policy.kind == "features":
-        return policy.run(inputs["features"])
+        features, *others = inputs.values()
+        results = [policy.for_kind(tuple(inputs.get("kind", ())))(features)]
+        results += map(policy.run_head, HEADS[1:], others[1:])
+        return np.hstack(results)
     values, depths, *graph = inputs.values()
     windows = np.stack([values, depths])
     return run_stages(policy, lambda a, b: windows[:, a:b].copy(), len(values), graph, threads)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _STRETCHES = 1.4, 2.0, 2.8  # of a horizon or margin, for a budget with room to 
 _AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
 _TEMPER = 0.65
 _SMEARING = 3.0
+_DOUBT = 0.01  # a share that a policy can raise where no change is unexplained
 _FASTEST = 3.0  # no feature is followed further than this many times the typical path
 
 
@@ -43,9 +45,9 @@ class Features:
         size = _settled(2 ** -(moment / total if total else finest))
         return cls(model.error / (error or 1.0), size, _settled(rate / (error or 1.0)), mesh)
 
-    def speed(self, speeds: np.ndarray) -> float:
-        """Their mean over the features. Collective."""
-        return _settled(self.mesh.halo.team.sum(np.sum(self.share * speeds)))
+    def mean(self, values: np.ndarray) -> float:
+        """Over the features. Collective."""
+        return _settled(self.mesh.halo.team.sum(np.sum(self.share * values)))
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,31 @@ class Heading:
         elapsed = max(self.time - earlier.time, horizon / 2)  # a short past is not trusted far
         trust = (self.coherence * earlier.coherence) ** 2
         return 0.5 * trust * (self.velocity - earlier.velocity) / elapsed * horizon**2
+
+
+class Corrections(NamedTuple):
+    """(n,) factors."""
+
+    weight: np.ndarray  # on the error: how it grows over the horizon, and how much of it lasts
+    growth: np.ndarray  # on the logarithm of its growth with a first coarsening
+    later_growth: np.ndarray  # and with further ones
+    decay: np.ndarray  # on the logarithm of its decay
+    spreading: np.ndarray  # on the share that does not follow the motion that was read
+    path: np.ndarray  # on how far the rest does
+    reach: np.ndarray  # on how far that share goes
+    extent: np.ndarray  # on the horizon or the margin, in the mean over the features
+
+
+@dataclass(frozen=True)
+class Foresight:
+    """A forecast before its corrections, for training to hold against what followed."""
+
+    start: float
+    horizon: float
+    mesh: MeshSnapshot
+    model: ErrorModel
+    drift: Drift
+    motion: np.ndarray  # what the corrections are made from
 
 
 def _settled(value: float) -> float:
@@ -106,6 +133,19 @@ def drift(
     return Drift(rounded(displacement), rounded(spreading), rounded(reach), importance)
 
 
+def corrected(carrier: Drift, learned: Corrections) -> Drift:
+    spreading = np.minimum((carrier.spreading + _DOUBT) * learned.spreading**2 - _DOUBT, 1)
+    spreading[spreading < 1e-3] = 0
+    columns = carrier.displacement * learned.path[:, None], spreading, carrier.reach * learned.reach
+    displacement, spreading, reach = map(rounded, columns)
+    return Drift(displacement, spreading, reach, carrier.importance)
+
+
+def extension(features: Features, learned: Corrections | None) -> float:
+    """The factor on a horizon or a margin. Collective."""
+    return 1.0 if learned is None else math.exp(features.mean(np.log(learned.extent)) / 2)
+
+
 def margin(features: Features, remesh_cost: float) -> float:
     """How far a mesh reaches beyond features whose motion is not known yet."""
     elements = _MARGIN[0] + _MARGIN[1] * min(features.rate, 6)
@@ -117,17 +157,21 @@ def margin_lasts(margin: float, speed: float, full_speed: float) -> float:
     return margin / pace if pace else math.inf
 
 
-def lasting(model: ErrorModel, change: Change | None) -> ErrorModel:
+def lasting(model: ErrorModel, change: Change | None, learned: Corrections | None) -> ErrorModel:
     """The errors as a budget should weigh them in a time loop.
 
     A shock that is coarsened steepens again, but a contact stays smeared, looks smoother for it,
     and would be coarsened further. Smearing is change that no motion explains, so that counts
     more. And carried over several levels, the predicted growth favours a feature's faint tails.
     """
-    factor = 1.0 if change is None else 1 + _SMEARING * change.unexplained
-    loss = model.error * (model.growth**_TEMPER - 1)
-    error, gain, loss = (rounded(factor * column) for column in (model.error, model.gain, loss))
-    return ErrorModel(error, gain, loss, model.unit)
+    error = model.error * (1.0 if change is None else 1 + _SMEARING * change.unexplained)
+    powers: list[Any] = [1.0, _TEMPER, 1.0, _TEMPER]
+    if learned is not None:
+        error = error * learned.weight
+        changes = learned.decay, learned.growth, learned.decay, learned.later_growth
+        powers = [power * factor for power, factor in zip(powers, changes, strict=True)]
+    factors = [factor**power for factor, power in zip(model.factors(), powers, strict=True)]
+    return model.with_factors(error, factors).mapped(rounded)
 
 
 def stretches(remesh_cost: float, directed: bool) -> list[float]:

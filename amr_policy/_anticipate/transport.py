@@ -5,8 +5,12 @@ share w of the horizon in an element d, which is j levels finer than s, and adds
 
     w * error_s * decay_s^j   if j >= 0,        w * error_s * growth_s^-j   if j < 0:
 
-the error that this piece of the solution will have on an element of that size. The same sums at
-j + 1 and j - 1 give the gain and the loss of d. The cost grows with the elements crossed.
+the error that this piece of the solution will have on an element of that size; from the second
+level on, with the later factors. The same sums at j + 1 and j - 1 give the gain and the loss of d.
+The cost grows with the elements crossed.
+
+Errors by axis travel one axis at a time. Such a particle measures d's edges by the width of s along
+that axis: their lengths m give j = -log2 |m|, and d's axes share the error in proportion to m^4.
 """
 
 import numpy as np
@@ -26,9 +30,12 @@ MOST_STEPS = 10_000  # per particle; the rest of a longer path is dropped
 
 Carrier = Flow | Drift
 
-# A particle's columns; its position follows them, and then its own displacement if it has one.
-_POSITION = 7
-_ELEMENT, _LEFT, _STEPS, _LEVEL, _ERROR, _DECAY, _GROWTH = range(_POSITION)
+# A particle's columns. Its position follows them, then its own displacement if it has one, and
+# then, by axis, the covector that measures widths.
+_POSITION = 9
+_ELEMENT, _LEFT, _STEPS, _LEVEL, _ERROR, _DECAY, _GROWTH, _NEXT_DECAY, _NEXT_GROWTH = range(
+    _POSITION
+)
 
 _PLANES = np.zeros((max(SHAPES) + 1, 6, 3))
 for _shape in SHAPES.values():
@@ -38,25 +45,41 @@ for _shape in SHAPES.values():
 def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Carrier, threads: int = 1) -> ErrorModel:
     """The errors averaged over the horizon. Collective: particles pass from rank to rank."""
     totals = PRESENT * np.array(model.columns())
-    payload = np.log2(mesh.volume) / -mesh.dim, model.decay, model.growth
-    for ray in flow.rays(mesh):
-        totals += (1 - PRESENT) * _carry(ray.share * model.error, payload, mesh, ray, threads).T
-    error, gain, loss = rounded(totals)
-    return ErrorModel(error, gain, loss, model.unit)
+    level, frames = np.log2(mesh.volume) / -mesh.dim, mesh.frames
+    edges = frames.edges()[: mesh.count] if model.by_axis else None
+    for axis in range(mesh.dim if model.by_axis else 1):
+        own = model.mapped(lambda column, a=axis: column[a]) if model.by_axis else model  # type: ignore[misc]
+        widths = None if edges is None else (frames.inverse[:, axis], edges)
+        payload = level, *own.factors()
+        for ray in flow.rays(mesh):
+            sums = _carry(ray.share * own.error, payload, widths, len(totals), mesh, ray, threads)
+            sums *= 1 - PRESENT
+            totals += sums.T.reshape(totals.shape)
+    return ErrorModel.of(rounded(totals), model.unit)
 
 
 def _carry(
-    error: np.ndarray, payload: tuple[np.ndarray, ...], mesh: MeshSnapshot, ray: Ray, threads: int
+    error: np.ndarray,
+    payload: tuple[np.ndarray, ...],
+    widths: tuple[np.ndarray, np.ndarray] | None,
+    columns: int,
+    mesh: MeshSnapshot,
+    ray: Ray,
+    threads: int,
 ) -> np.ndarray:
-    """(n, 3): the error, gain and loss that the particles leave on each element."""
-    links, frames, halo = mesh.adjacency, mesh.frames, mesh.halo
+    """(n, 1 or dim, columns): what the particles leave on each element, or on its axes.
+
+    `widths` has each source's covector, and each element's edges.
+    """
+    links, frames, halo, sdim = mesh.adjacency, mesh.frames, mesh.halo, mesh.sdim
     graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift, mesh.across
-    geometry = frames.centre, frames.inverse, payload[0], mesh.codes, _PLANES
-    table, owned = ray.table, 0 if ray.own is None else mesh.sdim
-    sizes = sized(mesh.dim), sized(mesh.sdim), sized(table.shape[2]), sized(owned + 1), sized(3)
-    width, sources = _POSITION + mesh.sdim + owned, np.flatnonzero(error > 0)
+    covectors, edges = widths or (None, np.empty((0, 0, 0)))
+    geometry = frames.centre, frames.inverse, edges, payload[0], mesh.codes, _PLANES
+    table, owned, axes = ray.table, 0 if ray.own is None else sdim, edges.shape[1] or 1
+    sizes = [sized(n) for n in (mesh.dim, sdim, table.shape[2], owned + 1, axes, 3)]
+    width, sources = _POSITION + sdim + owned + edges.shape[2], np.flatnonzero(error > 0)
     share = max(-(-len(sources) // threads), CHUNK)
-    sums = np.zeros((max(-(-len(sources) // share), 1), mesh.count, 3))  # one for each thread
+    sums = np.zeros((max(-(-len(sources) // share), 1), mesh.count, axes, columns))  # by thread
     leaving = [np.empty((0, width))]
 
     def trace(particles: np.ndarray, into: np.ndarray) -> None:
@@ -70,7 +93,9 @@ def _carry(
             particles = np.empty((len(elements), width))
             _launch(elements, error, *payload, frames.centre, frames.inverse, particles)
             if ray.own is not None:
-                particles[:, -owned:] = ray.own[elements]
+                particles[:, _POSITION + sdim : _POSITION + 2 * sdim] = ray.own[elements]
+            if covectors is not None:
+                particles[:, -sdim:] = covectors[elements]
             trace(particles, sums[start // share])
 
     in_chunks(launch, len(sources), share, threads)
@@ -88,6 +113,8 @@ def _launch(
     level: np.ndarray,
     decay: np.ndarray,
     growth: np.ndarray,
+    next_decay: np.ndarray,
+    next_growth: np.ndarray,
     centre: np.ndarray,
     inverse: np.ndarray,
     particles: np.ndarray,
@@ -97,6 +124,7 @@ def _launch(
         particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = e, 1.0, 0.0
         particles[n, _LEVEL], particles[n, _ERROR] = level[e], error[e]
         particles[n, _DECAY], particles[n, _GROWTH] = decay[e], growth[e]
+        particles[n, _NEXT_DECAY], particles[n, _NEXT_GROWTH] = next_decay[e], next_growth[e]
         for s in range(centre.shape[1]):
             particles[n, _POSITION + s] = centre[e, s]
         # A little off centre: from the centre itself a path can run exactly along the faces of
@@ -188,6 +216,47 @@ def _keep_tangent(
         v[s] *= np.sqrt(before / after) if after > 0.5 * before else 1.0
 
 
+@inline
+def _fall(j: float, rises: np.ndarray) -> float:
+    """The error at level j over that at j + 1. `rises` has it at j = -2, -1, 0 and 1."""
+    fall = rises[0]
+    for k in range(3):
+        fall += min(max(j + 2 - k, 0.0), 1.0) * (rises[k + 1] - rises[k])
+    return fall
+
+
+@inline
+def _at_level(error: float, j: float, rises: np.ndarray, out: np.ndarray) -> None:
+    """The columns of an `ErrorModel`, j levels finer."""
+    if abs(j) > 1e-6:
+        first, later = (rises[2], rises[3]) if j > 0 else (rises[1], rises[0])
+        near = min(max(j, -1.0), 1.0)
+        octaves = np.float32(near) * np.log2(np.float32(first))
+        if abs(j - near) > 1e-6:
+            octaves += np.float32(j - near) * np.log2(np.float32(later))
+        error *= np.exp2(-octaves)
+    finer, coarser = error / _fall(j, rises), error * _fall(j - 1, rises)
+    out[0], out[1], out[2] = error, error - finer, coarser - error
+    out[3], out[4] = finer / _fall(j + 1, rises), coarser * _fall(j - 2, rises)
+
+
+@inline
+def _measure(
+    covector: np.ndarray, edges: np.ndarray, e: int, dim: int, sdim: int, shares: np.ndarray
+) -> float:
+    """By how many levels element e is narrower; and the share of each of its axes."""
+    square = fourth = 1e-30
+    for a in range(dim):
+        m = 0.0
+        for s in range(sdim):
+            m += covector[s] * edges[e, a, s]
+        shares[a] = m**4
+        square, fourth = square + m * m, fourth + shares[a]
+    for a in range(dim):
+        shares[a] /= fourth
+    return -0.5 * np.log2(square)
+
+
 @kernel
 def _trace(
     particles: np.ndarray,
@@ -199,6 +268,7 @@ def _trace(
     across: np.ndarray,
     centre: np.ndarray,
     inverse: np.ndarray,
+    edges: np.ndarray,
     level: np.ndarray,
     codes: np.ndarray,
     planes: np.ndarray,
@@ -208,6 +278,7 @@ def _trace(
     sdims: tuple[int, ...],
     terms: tuple[int, ...],
     owns: tuple[int, ...],
+    axes: tuple[int, ...],
     three: tuple[int, ...],
 ) -> None:
     """Move particles until their time is up, they leave the domain, or they reach a ghost."""
@@ -215,14 +286,20 @@ def _trace(
     x, y, v = scratch(three, three), scratch(three, three), scratch(three, three)
     z, w, own = scratch(three, three), scratch(three, three), scratch(three, three)
     owned = len(owns) - 1  # sdim, or 0 for particles that only follow the table
+    rises, columns = scratch(three, three), scratch(three, three)
+    covector, shares = scratch(three, three), scratch(three, three)
+    measured, shares[0] = sdim * (len(axes) > 1), 1.0
     for n in range(len(particles)):
         at, left, steps = int(particles[n, _ELEMENT]), particles[n, _LEFT], particles[n, _STEPS]
-        decay, growth = particles[n, _DECAY], particles[n, _GROWTH]
+        rises[0], rises[1] = particles[n, _NEXT_GROWTH], particles[n, _GROWTH]
+        rises[2], rises[3] = 1 / particles[n, _DECAY], 1 / particles[n, _NEXT_DECAY]
         for s in range(sdim):
             x[s] = particles[n, _POSITION + s]
         for s in range(owned):
             own[s] = particles[n, _POSITION + sdim + s]
-        known, error, gain, loss, stalls = np.inf, 0.0, 0.0, 0.0, 0
+        for s in range(measured):
+            covector[s] = particles[n, _POSITION + sdim + owned + s]
+        known, stalls = np.inf, 0
         while left > 0 and at < count:
             e = np.uint64(at)
             code = np.uint64(codes[e])
@@ -251,20 +328,17 @@ def _trace(
             if stalls > 24:
                 time = left
 
-            j = level[e] - particles[n, _LEVEL]
+            if measured:
+                j = _measure(covector, edges, e, dim, sdim, shares)
+            else:
+                j = level[e] - particles[n, _LEVEL]
             if abs(j - known) > 1e-6:
-                known, j = j, max(j, -8.0)
-                error = particles[n, _ERROR]
-                if abs(j) > 1e-6:
-                    error *= np.exp2(
-                        np.float32(j) * np.log2(np.float32(decay if j > 0 else 1 / growth))
-                    )
-                finer, coarser = min(max(j + 1, 0.0), 1.0), min(max(j, 0.0), 1.0)
-                gain = error * (1 - 1 / (finer / decay + (1 - finer) * growth))
-                loss = error * (coarser / decay + (1 - coarser) * growth - 1)
-            sums[e, 0] += time * error
-            sums[e, 1] += time * gain
-            sums[e, 2] += time * loss
+                known = j
+                _at_level(particles[n, _ERROR], max(j, -8.0), rises, columns)
+            for a in range(len(axes)):
+                for k in range(5):
+                    if k < sums.shape[2]:
+                        sums[e, a, k] += time * shares[a] * columns[k]
             left -= time
             steps += 1
             if left <= 0 or steps >= MOST_STEPS:
@@ -320,8 +394,14 @@ def _trace(
                 y[s] = own[s] + shift[seam[chosen], s]
             if owned:
                 _turn(rotation, shift, seam[chosen], y, sdim, own)
+            for s in range(measured):
+                y[s] = covector[s] + shift[seam[chosen], s]
+            if measured:
+                _turn(rotation, shift, seam[chosen], y, sdim, covector)
         particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = at, left, steps
         for s in range(sdim):
             particles[n, _POSITION + s] = x[s]
         for s in range(owned):
             particles[n, _POSITION + sdim + s] = own[s]
+        for s in range(measured):
+            particles[n, _POSITION + sdim + owned + s] = covector[s]

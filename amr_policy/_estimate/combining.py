@@ -77,5 +77,4 @@ def _sum(models: list[ErrorModel], factors: np.ndarray, team: Team) -> ErrorMode
     units = np.array([model.unit for model in models]) * factors * rough
     unit = float(units.max()) or 1.0
     total = sum(own / unit * np.array(m.columns()) for own, m in zip(units, models, strict=True))
-    error, gain, loss = rounded(np.asarray(total))
-    return ErrorModel(error, gain, loss, unit)
+    return ErrorModel.of(rounded(np.asarray(total)), unit)

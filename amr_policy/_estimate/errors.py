@@ -1,6 +1,7 @@
-"""Predicted errors: what each element has, and would have one level finer or coarser."""
+"""Predicted errors: what each element has, and would have finer or coarser."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,21 +11,32 @@ _GROWTH = 1.1, 2.0**14  # and the factor by which one coarsening raises it betwe
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """Squared errors per element, in multiples of `unit`.
+    """Squared errors in multiples of `unit`: (n,) for elements, or (dim, n) for each of their axes.
 
-    Beyond one level the error is taken to go on changing by the same factor per level.
+    An element's error is the sum over its axes, and halving one axis changes only its own part.
+    Beyond the levels given, the error is taken to go on changing by the last factor.
     """
 
     error: np.ndarray
-    gain: np.ndarray  # removed by refining the element
+    gain: np.ndarray  # removed by refining once
     loss: np.ndarray  # added on the element if it is merged with its siblings
     unit: float = 1.0
+    later: tuple[np.ndarray, ...] = ()  # if known, the error two levels finer and two coarser
 
     @classmethod
     def from_indicator(cls, squared_error: np.ndarray, rate: float) -> "ErrorModel":
         """For an estimator whose squared error falls by 2^rate with each refinement."""
         error = np.asarray(squared_error, np.float64)
         return cls(error, error * (1 - 2.0**-rate), error * (2.0**rate - 1))
+
+    @classmethod
+    def of(cls, columns: "list[np.ndarray] | np.ndarray", unit: float) -> "ErrorModel":
+        """The inverse of `columns`."""
+        return cls(columns[0], columns[1], columns[2], unit, tuple(columns[3:]))
+
+    @property
+    def by_axis(self) -> bool:
+        return self.error.ndim == 2
 
     @property
     def decay(self) -> np.ndarray:
@@ -34,25 +46,55 @@ class ErrorModel:
     def growth(self) -> np.ndarray:
         return np.clip(1 + self.loss / (self.error + 1e-300), *_GROWTH)
 
+    def factors(self) -> list[np.ndarray]:
+        """`decay` and `growth`, and then the same for each further level."""
+        decay, growth = self.decay, self.growth
+        if not self.later:
+            return [decay, growth, decay, growth]
+        finer, coarser = (column / (self.error + 1e-300) for column in self.later)
+        return [decay, growth, np.clip(finer / decay, *_DECAY), np.clip(coarser / growth, *_GROWTH)]
+
+    def with_factors(self, error: np.ndarray, factors: list[np.ndarray]) -> "ErrorModel":
+        """Another model, with the same unit and as many levels."""
+        decay, growth, later_decay, later_growth = factors
+        later = (error * decay * later_decay, error * growth * later_growth) if self.later else ()
+        return ErrorModel(error, error * (1 - decay), error * (growth - 1), self.unit, later)
+
     def columns(self) -> list[np.ndarray]:
-        return [self.error, self.gain, self.loss]
+        return [self.error, self.gain, self.loss, *self.later]
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "ErrorModel":
+        """With a linear `change` to each column."""
+        return ErrorModel.of([change(column) for column in self.columns()], self.unit)
 
     def taken(self, elements: np.ndarray) -> "ErrorModel":
-        return ErrorModel(self.error[elements], self.gain[elements], self.loss[elements], self.unit)
+        return self.mapped(lambda column: column.take(elements, axis=-1))
 
-    def resize(self, ratio: np.ndarray, dim: int) -> "ErrorModel":
-        """In place, for elements `ratio` times as large as those that these values came from."""
-        error, gain, loss = self.columns()
-        at = np.flatnonzero(ratio < 0.999)
-        old = self.taken(at)
-        decay = old.decay
-        error[at] *= ratio[at] * decay ** (-np.log2(ratio[at]) / dim)
-        gain[at], loss[at] = error[at] * (1 - decay), error[at] * (1 / decay - 1)
-        at = np.flatnonzero(ratio > 1.001)
-        old = self.taken(at)
-        error[at], gain[at] = ratio[at] * (old.error + old.loss), ratio[at] * old.loss
-        loss[at] = error[at] * (old.growth - 1)
-        return self
+    def whole(self) -> "ErrorModel":
+        """For elements, all of whose axes are halved or doubled together."""
+        return self.mapped(lambda column: column.sum(axis=0)) if self.by_axis else self
+
+    def resized(self, share: np.ndarray, levels: np.ndarray) -> "ErrorModel":
+        """For elements with this `share` of the old volume, and so many `levels` finer.
+
+        `levels` is shaped like the errors, and goes no lower than -1.
+        """
+        model = self.mapped(lambda column: column * share)
+        for at in np.nonzero(levels > 1e-3), np.nonzero(levels < -1e-3):
+            old, j = model.mapped(lambda column, at=at: column[at]), levels[at]  # type: ignore[misc]
+            decay, growth, next_decay, next_growth = old.factors()
+            if (j > 0).all():
+                first = np.minimum(j, 1)
+                error = old.error * decay**first * next_decay ** (j - first)
+                now, back = decay ** (1 - first) * next_decay**first, 1 / decay
+                back, further = np.where(j > 1.5, [1 / next_decay, back], [back, growth])
+                new = old.with_factors(error, [now, back, next_decay, further])
+            else:
+                factors = [1 / growth, next_growth, decay, next_growth]
+                new = replace(old.with_factors(old.error + old.loss, factors), gain=old.loss)
+            for column, values in zip(model.columns(), new.columns(), strict=True):
+                column[at] = values
+        return model
 
 
 def rounded(values: np.ndarray) -> np.ndarray:

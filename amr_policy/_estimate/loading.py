@@ -1,5 +1,6 @@
 """The estimator for the controller's `policy` argument."""
 
+from functools import partial
 from typing import Any
 
 from amr_policy._estimate.features.estimator import FeatureEstimator
@@ -14,6 +15,9 @@ def load_estimator(policy: Any, threads: int) -> tuple[Estimator, str]:
         return policy, policy.name
     loaded = load_policy(policy, threads)
     identity = f"a file with checksum {loaded.digest:08x}"
-    if loaded.kind == "features":
-        return FeatureEstimator(loaded.run, loaded.name), identity
-    return WindowEstimator(loaded), identity
+    if loaded.kind != "features":
+        return WindowEstimator(loaded), identity
+    names = ("axis_outputs", "corrections") if loaded.layout == "heads" else ()
+    heads = [partial(loaded.run_head, name) for name in names]
+    (outputs,) = loaded.row_shapes["outputs"]
+    return FeatureEstimator(loaded.for_kind, loaded.name, outputs, *heads), identity

@@ -53,6 +53,9 @@ class Host(Protocol):
     def depths(self, elements: np.ndarray) -> np.ndarray:
         """How often these elements have been refined, as floats."""
 
+    def halvings(self, elements: np.ndarray) -> np.ndarray:
+        """(elements, dim) floats: how often each axis has been halved, on a mesh with boxes."""
+
     def velocity(self, given: Any) -> Any:
         """The host's own kinds of velocity as an array; anything else as it is."""
 
@@ -71,17 +74,23 @@ class Host(Protocol):
     def obstacle_to_coarsening(self) -> str | None:
         """Why this rank must not coarsen, with the remedy."""
 
+    def obstacle_to_anisotropy(self) -> str | None:
+        """Why this rank's quads or hexes must be split along all axes, with the remedy."""
+
     def families(self) -> Families:
         """Collective."""
 
     def forces_refinements(self) -> bool:
         """Whether splitting an element may split others, so that marks need a `trial`."""
 
-    def trial(self, marks: np.ndarray) -> int:
+    def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The `count` after these splits, which are tried on a copy. Collective."""
 
-    def refine(self, marks: np.ndarray) -> np.ndarray:
-        """Split them; return each element's parent, with siblings in a row. Collective."""
+    def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
+        """Split them; return each element's parent, with siblings in a row. Collective.
+
+        `axes` has each mark's type of mfem::Refinement; without it, all axes are split.
+        """
 
     def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray | None:
         """Merge the families where `merged` is true, or return None if that is not safe.

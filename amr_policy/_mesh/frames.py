@@ -20,6 +20,10 @@ class Frames:
     volume: np.ndarray  # (n,)
     bend: np.ndarray  # (n,) energy of the map's non-affine part over that of its linear part
 
+    def edges(self) -> np.ndarray:
+        """(n, dim, sdim): the vector in space of each unit vector in z."""
+        return np.linalg.solve(self.inverse @ self.inverse.swapaxes(1, 2), self.inverse)
+
 
 def element_frames(coordinates: Function, dim: int, rows: int, threads: int) -> Frames:
     """Frames in arrays of `rows` rows; those past the function's elements are left for ghosts."""

@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from amr_policy._mesh.reference import Basis
+from amr_policy._mesh.reference import BOXES, Basis
 from amr_policy._support.kernels import in_chunks, kernel, scratch, sized
 
 CHUNK = 4096  # elements per task: their arrays stay in the second-level cache
@@ -31,7 +31,15 @@ class Function:
     order: int = 1
     continuous: bool = True
     density: bool = False  # MFEM's INTEGRAL map: the polynomial is value times Jacobian
+    reduced: bool = False  # the complete part of an ND or RT field, which has more than it shows
     positive: bool = False  # L2 in the Bernstein basis: an element's dofs bound its values
+
+    def boxes(self) -> np.ndarray:
+        """For each element, whether it is a quad or a hex."""
+        result = np.zeros(sum(len(block.elements) for block in self.blocks), np.bool_)
+        for block in self.blocks:
+            result[block.elements] = block.basis.shape.code in BOXES
+        return result
 
     def each_chunk(self, work: Callable[[Block], object], threads: int) -> None:
         """Call `work` on every piece of at most CHUNK elements of one shape."""

@@ -47,7 +47,8 @@ def broken(
         _project(mapped, local, coordinates.values, geometry, result)
         blocks.append(Block(mapped.target, geometry.elements, dofs))
         start += size
-    return Function(values, tuple(blocks), order, continuous=False)
+    reduced = any(mapped.kind != DENSITY for mapped, _ in parts)
+    return Function(values, tuple(blocks), order, continuous=False, reduced=reduced)
 
 
 def _project(

@@ -14,6 +14,7 @@ import numpy as np
 
 # The values of mfem.Geometry.
 SEGMENT, TRIANGLE, SQUARE, TETRAHEDRON, CUBE, PRISM, PYRAMID = range(1, 8)
+BOXES = SQUARE, CUBE  # these can be split along some axes only
 
 # Polynomial energy is split by total degree: 1; between 1 and the order p; p, within one factor of
 # the shape or mixed; p + 1; more. The last three are empty on a simplex.
@@ -118,6 +119,16 @@ def graded(dim: int, degree: int) -> np.ndarray:
     """(monomials, dim) exponents up to a total degree: 1, z0, z1, z0^2, z0 z1, z1^2, ..."""
     powers = (p for p in itertools.product(range(degree + 1), repeat=dim) if sum(p) <= degree)
     return np.array(sorted(powers, key=lambda p: (sum(p), p[::-1])))
+
+
+@cache
+def recurrence(dim: int, degree: int) -> np.ndarray:
+    """A row for each of `graded`: it is this earlier one times this axis; and its total degree."""
+    powers = graded(dim, degree)
+    axes = (powers > 0).argmax(axis=1)
+    lower = powers - np.eye(dim, dtype=int)[axes]
+    earlier = (lower[:, None] == powers).all(axis=2).argmax(axis=1)
+    return np.column_stack([earlier, axes, powers.sum(axis=1)])
 
 
 def monomials(z: np.ndarray, exponents: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class Goal:
     budget: int
     tolerance: float | None  # squared, in the unit of the errors
     aim: float = 0.95  # of the tolerance, so that rounding and small changes do not cross it again
-    cap: int | None = None  # with a tolerance: what min_depth may take, beyond the trusted budget
+    cap: int | None = None  # what min_depth may take, beyond the trusted budget
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Merges:
     """The families that could be merged, each on one rank only."""
 
     size: np.ndarray
-    error: np.ndarray
     loss: np.ndarray
+    growth: np.ndarray  # of the loss, with each further level
     depth: np.ndarray
 
 
@@ -55,22 +55,35 @@ class Plan:
     later_freed: float  # by merges beyond the first level
     least_error: float  # with every split that the depth allows
     enough: bool  # whether the error meets the tolerance, or is as near to that as depth allows
+    price: float  # of the last element added
 
 
 def plan(
-    model: ErrorModel, room: np.ndarray, merges: Merges | None, dim: int, goal: Goal, team: Team
+    model: ErrorModel,
+    room: np.ndarray,
+    merges: Merges | None,
+    dim: int,
+    goal: Goal,
+    team: Team,
+    tied: np.ndarray | None = None,
 ) -> Plan:
-    """`room` is how many more times each element may be split."""
-    count, error = team.sum(np.array([len(room), model.error.sum()]))
+    """`room` is how many more times each element, or axis, may be split. See `directions`."""
+    count, error = team.sum(np.array([room.shape[-1], model.error.sum()]))
     top = np.log2(error or 1.0) + _HEADROOM
     histogram = np.zeros((_BINS, _SUMS))
+    gain, (decay, _, later, _) = model.gain, model.factors()
+    second = gain * decay * (1 - later) / (1 - decay)  # the gain of the second level
+    if tied is not None:
+        _add_halvings(top, gain, second, later, np.where(tied, 0, room), histogram)
+        gain, second = (column[:, tied].sum(axis=0) for column in (gain, second))
+        later, room = later[:, tied].mean(axis=0), room[:, tied].min(axis=0)
     with np.errstate(divide="ignore"):
-        price = np.log2(model.gain / (2**dim - 1))
-        _add_splits(top - price, model.gain, model.decay, room, dim, histogram)
+        octaves = top - np.log2(np.array([gain, second / 2**dim]) / (2**dim - 1))
+        _add_splits(octaves, gain, second, later, room, dim, histogram)
         if merges is not None:
             price = np.log2(HYSTERESIS * merges.loss / (merges.size - 1))
-            growth = ErrorModel(merges.error, merges.error, merges.loss).growth
-            _add_merges(top - price, merges.loss, growth, merges.size, merges.depth, dim, histogram)
+            columns = merges.loss, merges.growth, merges.size, merges.depth
+            _add_merges(top - price, *columns, histogram)
     # Entry b of each curve is for the price at the upper edge of bin b.
     histogram = team.sum(histogram)
     above, below = np.zeros((2, _BINS + 1, _SUMS))
@@ -101,6 +114,7 @@ def plan(
         at_cut(below[:, _LATER]),
         least,
         enough,
+        float(2 ** (top - cut / _PER_OCTAVE)),
     )
 
 
@@ -117,16 +131,18 @@ def _crossing(rising: np.ndarray, limit: float) -> float:
 def _add_splits(
     octaves: np.ndarray,
     gain: np.ndarray,
+    second: np.ndarray,
     decay: np.ndarray,
     room: np.ndarray,
     dim: int,
     histogram: np.ndarray,
 ) -> None:
+    """`octaves` places the first two levels, and `decay` is that of the gains after them."""
     children = 2**dim
     for e in range(len(gain)):
         if room[e] < 1 or not gain[e] > 0:
             continue
-        position = octaves[e] * _PER_OCTAVE
+        position = octaves[0, e] * _PER_OCTAVE
         step = (dim - np.log2(np.float32(decay[e]))) * _PER_OCTAVE
         added, gained = children - 1.0, gain[e]
         for level in range(int(min(room[e], _LEVELS))):
@@ -136,7 +152,38 @@ def _add_splits(
             histogram[b, _ADDED] += added
             histogram[b, _GAINED] += gained
             histogram[b, _SPLITS] += level == 0
-            position, added, gained = position + step, added * children, gained * decay[e]
+            position = position + step if level else max(position, octaves[1, e] * _PER_OCTAVE)
+            added, gained = added * children, gained * decay[e] if level else second[e]
+
+
+@kernel
+def _add_halvings(
+    top: float,
+    gain: np.ndarray,
+    second: np.ndarray,
+    decay: np.ndarray,
+    room: np.ndarray,
+    histogram: np.ndarray,
+) -> None:
+    dim = len(gain)
+    offered, done = np.empty(dim), np.empty(dim)
+    for e in range(gain.shape[1]):
+        for axis in range(dim):
+            offered[axis], done[axis] = gain[axis, e] * (room[axis, e] >= 1), 0
+        position, pieces = 0.0, 1.0
+        for move in range(_LEVELS * dim):
+            axis = np.argmax(offered)
+            if not offered[axis] > 0:
+                break
+            position = max(position, (top - np.log2(offered[axis] / pieces)) * _PER_OCTAVE)
+            if position >= _BINS:
+                break
+            histogram[int(position), _ADDED] += pieces
+            histogram[int(position), _GAINED] += offered[axis]
+            histogram[int(position), _SPLITS] += move == 0
+            pieces, done[axis] = 2 * pieces, done[axis] + 1
+            offered[axis] = second[axis, e] if done[axis] == 1 else offered[axis] * decay[axis, e]
+            offered[axis] *= room[axis, e] >= done[axis] + 1
 
 
 @kernel
@@ -146,15 +193,13 @@ def _add_merges(
     growth: np.ndarray,
     size: np.ndarray,
     depth: np.ndarray,
-    dim: int,
     histogram: np.ndarray,
 ) -> None:
     # Beyond the first level a family counts as its share of a merge that its cousins may refuse.
     # That errs towards merging too little, which the next pass corrects and which loses nothing.
-    children = 2**dim
     for f in range(len(loss)):
-        position = octaves[f] * _PER_OCTAVE
-        step = (dim + np.log2(np.float32(growth[f]))) * _PER_OCTAVE
+        position, children = octaves[f] * _PER_OCTAVE, size[f]
+        step = np.log2(np.float32(children * growth[f])) * _PER_OCTAVE
         freed, lost = size[f] - 1.0, loss[f]
         for level in range(int(min(depth[f], _LEVELS))):
             b = int(min(max(position, 0.0), _BINS - 1.0))

@@ -13,9 +13,11 @@ from amr_policy._anticipate.transport import Carrier
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.families import Families, Merge
+from amr_policy._mesh.frames import element_frames
 from amr_policy._plan.allocation import Goal, Merges, Plan, plan
-from amr_policy._plan.budget import affordable, total_count
+from amr_policy._plan.budget import affordable, split, total_count
 from amr_policy._plan.conservation import Ledger
+from amr_policy._plan.directions import Directions, joined_axes
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.regions import Regions
 
@@ -37,10 +39,7 @@ class Outlook:
     def errors(self) -> ErrorModel:
         """Those that count."""
         model = self.ahead or self.present
-        if self.weight is None:
-            return model
-        error, gain, loss = (column * self.weight for column in model.columns())
-        return ErrorModel(error, gain, loss, model.unit)
+        return model if self.weight is None else model.mapped(lambda column: column * self.weight)
 
 
 class Passes:
@@ -56,7 +55,7 @@ class Passes:
     ) -> None:
         self._host, self._goal, self._regions = host, goal, regions
         self._outlook, self._sweep = outlook, sweep
-        self._added = 2**host.dim - 1  # by one split
+        self._added = 1 if regions.by_axis else 2**host.dim - 1  # by one split, at least
         self.refined = self.coarsened = 0
         self.error = 0.0  # the total squared error foreseen for the mesh that they leave
 
@@ -64,11 +63,12 @@ class Passes:
         """Merge families, if the whole plan cuts the error or the elements to `demand`."""
         host, goal = self._host, self._goal
         if (owed := self._regions.owed()) is not None:  # make room for what min_depth will add
-            need = host.team.sum((2.0 ** (host.dim * owed) - 1).sum())
+            halvings = owed.sum(axis=0) if owed.ndim == 2 else host.dim * owed
+            need = host.team.sum((2.0**halvings - 1).sum())
             goal = replace(goal, budget=goal.budget - int(need))
         for number in range(_MOST_PASSES):
             families, ours, merges = self._mergeable()
-            proposal = plan(self._ahead(), self._regions.room(), merges, host.dim, goal, host.team)
+            proposal = self._plan(self._ahead(), self._regions.room(), merges, goal)
             count = total_count(host)
             if proposal.merges == 0:
                 return
@@ -98,7 +98,7 @@ class Passes:
             if full and goal.tolerance is None:
                 return "max_elements"
             room, ahead = self._regions.room(), self._ahead()
-            proposal = plan(ahead, room, None, host.dim, goal, host.team)
+            proposal = self._plan(ahead, room, None, goal)
             self.error = proposal.error
             if goal.tolerance is not None and proposal.enough and count <= goal.budget:
                 return "tolerance" if proposal.error <= goal.tolerance else "max_depth"
@@ -110,41 +110,62 @@ class Passes:
             fills_budget = proposal.final_elements > goal.budget - 1
             if number and fills_budget and self._slight(proposal, count):
                 return "max_elements"
-            scores = np.where(room >= 1, ahead.gain, -np.inf)
-            marks, total = affordable(host, scores, proposal.splits, goal.budget)
+            if ahead.by_axis:
+                directions = Directions.of(ahead.gain, room, self._regions.tied())
+                scores, splits = directions.prices(), directions.splits(proposal.price)
+            else:
+                scores, splits = np.where(room >= 1, ahead.gain, -np.inf), None
+            marks, total = affordable(host, scores, proposal.splits, goal.budget, splits)
             if total == 0:
                 return "max_elements"
-            self._split(marks, number)
+            self._split(marks, splits, number)
             self.error, self.refined = proposal.final_error, self.refined + total
         return "max_elements"
 
     def propose(self) -> Plan:
         """What the passes would come to. It changes nothing."""
-        host, merges = self._host, self._mergeable()[2]
-        return plan(self._ahead(), self._regions.room(), merges, host.dim, self._goal, host.team)
+        merges = self._mergeable()[2]
+        return self._plan(self._ahead(), self._regions.room(), merges, self._goal)
+
+    def _plan(self, model: ErrorModel, room: np.ndarray, merges: Merges | None, goal: Goal) -> Plan:
+        tied = self._regions.tied() if model.by_axis else None
+        return plan(model, room, merges, self._host.dim, goal, self._host.team, tied)
 
     def _mergeable(self) -> tuple[Families, np.ndarray, Merges]:
         """All families; those that this rank may merge; and what that would cost."""
-        families, ahead = self._host.families(), self._ahead()
-        levels = self._regions.spare_levels(families)
+        host, ahead, joined = self._host, self._ahead(), None
+        families = host.families()
+        if ahead.by_axis:
+            frames = element_frames(host.coordinates(), host.dim, host.count(), 1)
+            joined = joined_axes(families, frames)
+            ahead = ahead.mapped(lambda column: column * joined).whole()
+        levels = self._regions.spare_levels(families, joined)
         ours = np.flatnonzero(families.ours & families.allowed & (levels > 0))
-        error, loss = (families.reduce(column)[ours] for column in (ahead.error, ahead.loss))
-        return families, ours, Merges(families.size[ours], error, loss, levels[ours])
+        together = ahead.mapped(lambda column: families.reduce(column)[ours])
+        _, growth, _, later = together.factors()
+        rise = growth * (later - 1) / (growth - 1)
+        return families, ours, Merges(families.size[ours], together.loss, rise, levels[ours])
 
     def _reach_min_depth(self) -> bool:
         host, goal = self._host, self._goal
         while (owed := self._regions.owed()) is not None:
-            wanted = int(host.team.sum(np.count_nonzero(owed)))
+            errors, owing, splits = self._outlook.errors(), np.atleast_2d(owed).any(axis=0), None
+            wanted = int(host.team.sum(np.count_nonzero(owing)))
             if wanted == 0:
                 break
-            scores = np.where(owed > 0, self._outlook.errors().gain, -np.inf)
-            budget = goal.budget if goal.tolerance is None else goal.cap
-            marks, total = affordable(host, scores, wanted, budget)
+            if errors.by_axis:
+                splits = Directions(errors.gain, self._regions.tied()).halving(owed > 0)
+            scores = np.where(owing, errors.whole().gain, -np.inf)
+            marks, total = affordable(host, scores, wanted, goal.cap, splits)
             if total == 0:
                 return False
-            self._split(marks, 0)
+            self._split(marks, splits, 0)
             self.refined += total
         return True
+
+    def _halvings(self) -> np.ndarray | None:
+        regions = self._regions
+        return regions.depths(np.arange(self._host.count())) if regions.by_axis else None
 
     def _ahead(self) -> ErrorModel:
         outlook = self._outlook
@@ -156,10 +177,16 @@ class Passes:
         few = proposal.splits * self._added < _WORTHWHILE * count
         return few and proposal.final_error > (1 - 2 * _WORTHWHILE) * proposal.error
 
-    def _split(self, marks: np.ndarray, number: int) -> None:
-        parent, old = self._host.refine(marks), self._outlook
-        present = old.present.taken(parent)
-        present.resize(1 / np.bincount(parent)[parent], self._host.dim)
+    def _split(self, marks: np.ndarray, splits: np.ndarray | None, number: int) -> None:
+        before, old = self._halvings(), self._outlook
+        parent = split(self._host, marks, splits)
+        if before is None:
+            children = np.bincount(parent)[parent]
+            share, levels = 1 / children, np.log2(children) / self._host.dim
+        else:
+            levels = self._halvings() - before[:, parent]
+            share = 0.5 ** levels.sum(axis=0)
+        present = old.present.taken(parent).resized(share, levels)
         # Siblings inherit equal gains. Their order decides, which no partition changes.
         index = np.arange(len(parent))
         eldest = np.maximum.accumulate(np.where(np.diff(parent, prepend=-1) != 0, index, 0))
@@ -174,16 +201,20 @@ class Passes:
         merged = np.zeros(len(families.size), np.bool_)
         merged[chosen] = True
         merged = families.highest(merged)
-        ledger = Ledger(host)
+        ledger, before = Ledger(host), self._halvings()
         origin = host.coarsen(families, merged)
         if origin is None:
             return False
         merge = Merge(families, merged, origin)
         ledger.restore(merge)
+        if before is None:
+            levels = np.where(merge.children > 1, -1.0, 0.0)
+        else:
+            levels = self._halvings() - before[:, origin]
 
         def carried(model: ErrorModel) -> ErrorModel:
-            error, gain, loss = map(merge.mean, model.columns())
-            return ErrorModel(error, gain, loss, model.unit).resize(merge.children, host.dim)
+            means = model.mapped(lambda column: merge.mean(column.T).T)
+            return means.resized(merge.children, levels)
 
         flow = old.flow and old.flow.moved(merge.mean)
         weight = None if old.weight is None else merge.mean(old.weight)

@@ -19,6 +19,7 @@ class Regions:
         self._host, self._options = host, options
         self.limits_depth = options.max_depth is not None or options.min_depth != 0
         self.varies = bool(self._varying())  # and so may change with time
+        self.by_axis = False  # the core sets it: depths are then (dim, n), one for each axis
 
     def check(self) -> None:
         """Before a call changes anything. Collective."""
@@ -44,22 +45,40 @@ class Regions:
         """How many more times these elements, or all, may be split. For all, collective."""
         which = np.arange(self._host.count()) if elements is None else elements
         if self._options.max_depth is None:
-            return np.full(len(which), np.inf)
+            return np.full((self._host.dim, len(which)) if self.by_axis else len(which), np.inf)
         highest = self._agreed("max_depth") if elements is None else self._values("max_depth")
-        return highest[which] - self._host.depths(which) + 1e-9
+        return highest[which] - self.depths(which) + 1e-9
+
+    def splittable(self, elements: np.ndarray | None = None) -> np.ndarray:
+        """Whether there is `room`, along any axis."""
+        return np.atleast_2d(self.room(elements) >= 1).any(axis=0)
+
+    def depths(self, elements: np.ndarray) -> np.ndarray:
+        return self._host.halvings(elements).T if self.by_axis else self._host.depths(elements)
+
+    def tied(self) -> np.ndarray:
+        """The elements that can be split only along all axes."""
+        return ~self._host.coordinates().boxes()
 
     def owed(self) -> np.ndarray | None:
         """How many more times each element must be split; None if none ever must. Collective."""
         if self._options.min_depth == 0:
             return None
-        depths = self._host.depths(np.arange(self._host.count()))
+        depths = self.depths(np.arange(self._host.count()))
         return np.maximum(np.ceil(self._agreed("min_depth") - depths - 1e-9), 0)
 
-    def spare_levels(self, families: Families) -> np.ndarray:
-        """By how many levels each family that this rank speaks for may go back. Collective."""
+    def spare_levels(self, families: Families, joined: np.ndarray | None) -> np.ndarray:
+        """By how many levels each family that this rank speaks for may go back. Collective.
+
+        `by_axis`, only the axes count that a merge would double, which are `joined`.
+        """
         host, given = self._host, self._options.min_depth
         levels = np.zeros(len(families.size))
-        levels[families.ours] = host.depths(families.first[families.ours])
+        first = families.first[families.ours]
+        depths = self.depths(first)
+        if joined is not None:
+            depths = depths.min(axis=0, where=joined[:, first], initial=np.inf)
+        levels[families.ours] = depths
         if given == 0:
             return levels
         lowest = families.reduce(self._agreed("min_depth"), np.maximum)

@@ -26,7 +26,7 @@ class Trust:
 
     def budget(self, model: ErrorModel, regions: Regions, tolerance: float, rate: int) -> int:
         """One refinement divides a smooth field's squared error by 2^rate. Collective."""
-        room = regions.room()
+        model, room = model.whole(), np.atleast_2d(regions.room()).max(axis=0)
         count = int(self._team.sum(len(room)))
         best = np.maximum(model.gain, model.error * (1 - 2.0**-rate))
         hopeful, goal = ErrorModel(model.error, best, model.loss), Goal(2**62, tolerance)

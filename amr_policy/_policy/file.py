@@ -11,7 +11,7 @@ from typing import Any
 from amr_policy._policy import onnx
 from amr_policy._policy.onnx import FLOAT32, INT64, Signature
 
-FORMAT = 1
+FORMAT = 2  # the newest. A file says the oldest format that holds it.
 METADATA_KEY = "amr_policy"
 MIN_OPSET = 18
 MAX_BYTES = 128 * 2**20
@@ -30,7 +30,7 @@ class PolicyFile:
     size: int
     model: Any
     metadata: dict[str, Any]
-    layout: str  # "features", or for windows "independent", "graph" or "pooled"
+    layout: str  # "features" or "heads", or for windows "independent", "graph" or "pooled"
 
 
 def shipped_policies() -> dict[str, Path]:
@@ -107,8 +107,8 @@ def _metadata(model: Any, name: str) -> dict[str, Any]:
         raise ValueError(f"{name} has damaged metadata (no format number): {_REMEDY}")
     if version > FORMAT:
         raise ValueError(
-            f"{name} has the newer policy format {version}, and this amr-policy reads format "
-            f"{FORMAT}: upgrade amr-policy"
+            f"{name} has the newer policy format {version}, and this amr-policy reads up to "
+            f"format {FORMAT}: upgrade amr-policy"
         )
     for key, kind in {
         "observation": dict,
@@ -130,11 +130,7 @@ def _layout(model: Any, observation: dict[str, Any], name: str) -> str:
     kind = observation.get("kind")
     layouts: dict[str, tuple[Signature, Signature]]
     if kind == "features":
-        from amr_policy._estimate.features.observation import COUNT, OUTPUTS, VERSION
-
-        provided = {"kind": "features", "version": VERSION, "count": COUNT}
-        outputs: Signature = {"outputs": (FLOAT32, (None, OUTPUTS))}
-        layouts = {"features": ({"features": (FLOAT32, (None, COUNT))}, outputs)}
+        provided, layouts = _feature_layouts()
     elif kind == "window":
         provided, layouts = WINDOW, _window_layouts(found[1])
     else:
@@ -155,6 +151,25 @@ def _layout(model: Any, observation: dict[str, Any], name: str) -> str:
         f"{name} maps {shapes[0]!r:.200} to {shapes[1]!r:.200}, which are not the names, types "
         f"and dimensions of a {kind} policy: {_REMEDY}"
     )
+
+
+def _feature_layouts() -> tuple[dict[str, Any], dict[str, tuple[Signature, Signature]]]:
+    """The observation, and the graphs of format 1 and of format 2."""
+    from amr_policy._anticipate import corrections
+    from amr_policy._estimate.features import axes
+    from amr_policy._estimate.features.observation import COUNT, LATER, OUTPUTS, VERSION
+
+    def rows(**widths: int) -> Signature:
+        return {name: (FLOAT32, (None, width)) for name, width in widths.items()}
+
+    inputs = rows(features=COUNT, axis_features=axes.COUNT, motion=corrections.COUNT)
+    outputs = rows(
+        outputs=OUTPUTS + LATER, axis_outputs=axes.OUTPUTS, corrections=corrections.OUTPUTS
+    )
+    return {"kind": "features", "version": VERSION, "count": COUNT}, {
+        "features": (rows(features=COUNT), rows(outputs=OUTPUTS)),
+        "heads": ({**inputs, "kind": (INT64, (3,))}, outputs),
+    }
 
 
 def _window_layouts(outputs: Signature) -> dict[str, tuple[Signature, Signature]]:

@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from amr_policy._policy.file import PolicyFile, read_policy_file
 # layout -> the output of each stage, in order -> the earlier outputs that the stage is given
 _STAGES: dict[str, dict[str, tuple[str, ...]]] = {
     "features": {"outputs": ()},
+    "heads": {"axis_outputs": (), "corrections": ()},  # and "outputs", once its kind is known
     "independent": {"filters": (), "scores": ("encoded",)},
     "graph": {"filters": (), "embeddings": ("encoded",), "scores": ("embeddings",)},
     "pooled": {
@@ -23,6 +25,7 @@ _STAGES: dict[str, dict[str, tuple[str, ...]]] = {
         "scores": ("encoded", "pooled", "context"),
     },
 }
+_HEAD_INPUTS = {"axis_outputs": "axis_features", "corrections": "motion"}
 _FIXED_ROWS = {"filters": 6, "pooled": 1}  # other outputs have as many as the stage's first input
 
 
@@ -37,26 +40,43 @@ class Policy:
         self.layout = file.layout
         declared = onnx.signature(file.model.graph.output)
         self.row_shapes: dict[str, Any] = {name: axes[1:] for name, (_, axes) in declared.items()}
-        self._sessions = {}
-        for output, given in _STAGES[file.layout].items():
-            part = onnx.extract(file.model, given, output)
-            whole_mesh = "embeddings" in given
-            try:
-                self._sessions[output] = session(part, threads if whole_mesh else 1, whole_mesh)
-            except Exception as error:  # onnxruntime's exceptions share no narrower base
-                raise ValueError(
-                    f"onnxruntime {onnxruntime.__version__} cannot load {self.name} ({error}): "
-                    "upgrade onnxruntime, or write the file again with `amr-policy export`"
-                ) from error
+        self._model, self._by_kind = file.model, dict[tuple[int, ...], Any]()
+        self._sessions = {
+            output: self._load(output, given, threads)
+            for output, given in _STAGES[file.layout].items()
+        }
 
-    def run(self, features: np.ndarray) -> np.ndarray:
-        """A `features` policy's outputs (elements, OUTPUTS) for float32 (elements, COUNT)."""
-        return self.compute("outputs", features=features)
+    def for_kind(self, kind: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+        """A `features` policy's network, from float32 (elements, COUNT) to its outputs.
+
+        With the kind as a constant, onnxruntime works out that kind's weights once, on loading.
+        """
+        if kind not in self._by_kind:
+            self._by_kind[kind] = self._sessions.get("outputs") or self._load("outputs", kind=kind)
+        return lambda features: self._run(self._by_kind[kind], "outputs", {"features": features})
+
+    def run_head(self, output: str, rows: np.ndarray) -> np.ndarray:
+        return self.compute(output, **{_HEAD_INPUTS[output]: rows})
 
     def compute(self, output: str, **inputs: np.ndarray) -> np.ndarray:
         """Run the stage that ends in `output`."""
+        return self._run(self._sessions[output], output, inputs)
+
+    def _load(
+        self, output: str, given: tuple[str, ...] = (), threads: int = 1, **fixed: tuple[int, ...]
+    ) -> Any:
+        part, whole_mesh = onnx.extract(self._model, given, output, **fixed), "embeddings" in given
         try:
-            (result,) = self._sessions[output].run([output], inputs)
+            return session(part, threads if whole_mesh else 1, whole_mesh)
+        except Exception as error:  # onnxruntime's exceptions share no narrower base
+            raise ValueError(
+                f"onnxruntime {onnxruntime.__version__} cannot load {self.name} ({error}): "
+                "upgrade onnxruntime, or write the file again with `amr-policy export`"
+            ) from error
+
+    def _run(self, stage: Any, output: str, inputs: dict[str, np.ndarray]) -> np.ndarray:
+        try:
+            (result,) = stage.run([output], inputs)
         except Exception as error:
             raise ValueError(f"policy {self.name} failed to compute {output}: {error}") from error
         rows = _FIXED_ROWS.get(output) or len(next(iter(inputs.values())))

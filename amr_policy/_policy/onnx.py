@@ -3,7 +3,8 @@
 The schema names the few fields we look at. Protobuf keeps all others and writes them back.
 """
 
-from collections.abc import Collection, Iterator
+import struct
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
@@ -47,7 +48,9 @@ _SCHEMA = {
     },
     "Tensor": {
         "dims": (1, "*int64"),
+        "data_type": (2, "int64"),
         "name": (8, "bytes"),
+        "raw_data": (9, "bytes"),
         "external_data": (13, "*bytes"),
         "data_location": (14, "*int64"),
     },
@@ -135,8 +138,11 @@ def signature(values: Any) -> Signature:
     }
 
 
-def extract(model: Any, given: Collection[str], wanted: str) -> bytes:
-    """The part of `model` that computes the output `wanted` when the outputs `given` are known."""
+def extract(model: Any, given: Collection[str], wanted: str, **fixed: Sequence[int]) -> bytes:
+    """The part of `model` that computes the output `wanted` when the outputs `given` are known.
+
+    The integer inputs that are `fixed` become constants.
+    """
     graph = model.graph
     known = {name.encode() for name in given}
     needed = {wanted.encode()}
@@ -149,6 +155,7 @@ def extract(model: Any, given: Collection[str], wanted: str) -> bytes:
     part = Model()
     part.CopyFrom(model)
     inputs = [*graph.input, *(value for value in graph.output if value.name in known)]
+    inputs = [value for value in inputs if value.name.decode(errors="replace") not in fixed]
     for field, items in {
         "node": nodes[::-1],
         "initializer": [tensor for tensor in graph.initializer if tensor.name in needed],
@@ -158,4 +165,9 @@ def extract(model: Any, given: Collection[str], wanted: str) -> bytes:
     }.items():
         part.graph.ClearField(field)
         getattr(part.graph, field).extend(items)
+    for name, numbers in fixed.items():
+        data = struct.pack(f"<{len(numbers)}q", *numbers)
+        part.graph.initializer.add(
+            name=name.encode(), dims=[len(numbers)], data_type=INT64, raw_data=data
+        )
     return part.SerializeToString()

@@ -39,8 +39,8 @@ def test_threads_share_one_policy():
     row = known_inputs("features")["features"][:1]
     chunks = [row * np.linspace(1, 9, n, dtype=np.float32)[:, None] for n in range(1, 900, 13)]
     with ThreadPoolExecutor(4) as pool:
-        for chunk, result in zip(chunks, pool.map(policy.run, chunks), strict=True):
-            np.testing.assert_array_equal(result, policy.run(chunk))
+        for chunk, result in zip(chunks, pool.map(policy.for_kind((3, 2, 1)), chunks), strict=True):
+            np.testing.assert_array_equal(result, policy.for_kind((3, 2, 1))(chunk))
 
 
 def describe(**changes):

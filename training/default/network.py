@@ -1,33 +1,136 @@
-"""The network of a `features` policy."""
+"""The networks of a `features` policy. `_estimate.features` says what the outputs mean."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.functional import softplus
 
-from amr_policy._estimate.features.observation import COUNT, OUTPUTS
+from amr_policy._anticipate import corrections
+from amr_policy._estimate.features import axes
+from amr_policy._estimate.features.observation import COUNT, HIGHEST_ORDER, OUTPUTS
+
+# Untrained, a network trusts the local scale: a usable policy to gather the first episodes with.
+_UNTRAINED = [-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]
+_ORDERS, _SHAPES, _FAMILIES = HIGHEST_ORDER + 1, 7, 3
 
 
-class FeatureNet(nn.Module):
-    """A perceptron on the features; `features.observation` says what the outputs mean."""
+def _errors(x: torch.Tensor) -> torch.Tensor:
+    """The first OUTPUTS as logarithms, from the last layer's.
 
-    def __init__(self, width: int = 64, depth: int = 3) -> None:
+    The gain is a share of the error, and often so near all of it that what remains would drown in
+    the noise of two separate predictions. So the layer gives that share's log-odds.
+    """
+    error, odds, loss = x.reshape(-1, 2, 3).unbind(dim=2)
+    return torch.stack([error, error - softplus(-odds), loss], dim=2).reshape(-1, OUTPUTS)
+
+
+def logarithms(outputs: torch.Tensor) -> torch.Tensor:
+    """Of what an element's outputs predict, in either format; last, the later shares that stay."""
+    x = outputs.flatten(0, -2)
+    if x.shape[1] == OUTPUTS:
+        return x
+    return torch.cat([_errors(x[:, :OUTPUTS]), -softplus(x[:, OUTPUTS:])], dim=1)
+
+
+class Perceptron(nn.Module):
+    def __init__(self, sizes: list[int], bias: list[float]) -> None:
         super().__init__()
-        self.hidden = nn.ModuleList(
-            nn.Linear(*sizes) for sizes in pairwise([COUNT] + [width] * depth)
-        )
-        self.output = nn.Linear(width, OUTPUTS)
-        # Untrained, it trusts the local scale: a usable policy to gather the first episodes with.
+        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+        self.output = nn.Linear(sizes[-1], len(bias))
         with torch.no_grad():
             self.output.weight.zero_()
-            self.output.bias.copy_(torch.tensor([-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]))
+            self.output.bias.copy_(torch.tensor(bias))
 
-    def forward(self, features: torch.Tensor) -> torch.Tensor:
-        x = features
+    def last_layer(self, x: torch.Tensor) -> torch.Tensor:
         for layer in self.hidden:
             x = torch.relu(layer(x))
-        # The gain is a share of the error, and often so near all of it that what remains would
-        # drown in the noise of two separate predictions. So the layer gives that share's logit.
-        error, logit, loss = self.output(x).reshape(-1, 2, 3).unbind(dim=2)
-        gain = error - nn.functional.softplus(-logit)
-        return torch.stack([error, gain, loss], dim=2).reshape(-1, OUTPUTS)
+        return self.output(x)
+
+
+class FeatureNet(Perceptron):
+    """The whole network of a policy of format 1."""
+
+    def __init__(self, width: int = 64, depth: int = 3) -> None:
+        super().__init__([COUNT] + [width] * depth, _UNTRAINED)
+
+    def forward(self, features: torch.Tensor, kind: torch.Tensor | None = None) -> torch.Tensor:
+        return _errors(self.last_layer(features.reshape(-1, COUNT)))
+
+
+class ElementNet(Perceptron):
+    """A small perceptron whose weights depend on the kind of element and space.
+
+    Each layer is a shared matrix, plus one for the shape and order, one for the order and family,
+    and one for the shape and family. They are added up once for a mesh, so a call costs what one
+    small network does, and none of that is spent on telling the kinds apart.
+    """
+
+    def __init__(self, widths: list[int]) -> None:
+        super().__init__([COUNT, *widths], [*_UNTRAINED, 2.2, 2.2])
+        rows = _SHAPES * _ORDERS + _ORDERS * _FAMILIES + _SHAPES * _FAMILIES
+        self.own = nn.ParameterList(
+            torch.zeros(rows, layer.in_features + 1, layer.out_features)
+            for layer in (*self.hidden, self.output)
+        )
+
+    def forward(self, features: torch.Tensor, kind: torch.Tensor) -> torch.Tensor:
+        """(n, COUNT) of one kind (3,), or (groups, n, COUNT) with kinds (groups, 3)."""
+        shape, order, family = kind.unbind(dim=-1)
+        first, second = _SHAPES * _ORDERS, _SHAPES * _ORDERS + _ORDERS * _FAMILIES
+        places = shape * _ORDERS + order, first + order * _FAMILIES + family
+        rows = torch.stack([*places, second + shape * _FAMILIES + family], dim=-1)
+        x = features
+        for layer, own in zip((*self.hidden, self.output), self.own, strict=True):
+            change = nn.functional.embedding(rows, own.flatten(1)).sum(dim=-2)
+            change = change.unflatten(-1, own.shape[1:])
+            matrix, bias = layer.weight.T + change[..., :-1, :], layer.bias + change[..., -1, :]
+            x = (
+                torch.addmm(bias, x, matrix)
+                if x.ndim == 2
+                else torch.baddbmm(bias[:, None], x, matrix)
+            )
+            x = x if layer is self.output else torch.relu(x)
+        return x
+
+
+class AxisNet(Perceptron):
+    def __init__(self, widths: list[int]) -> None:
+        super().__init__([axes.COUNT, *widths], [-3.0, 0.0] + [2.2] * (axes.OUTPUTS - 2))
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        return self.last_layer(features)
+
+
+class PolicyNet(nn.Module):
+    """The three networks of a policy of format 2."""
+
+    def __init__(self, widths: list[int], axis_widths: list[int]) -> None:
+        super().__init__()
+        self.elements, self.axes = ElementNet(widths), AxisNet(axis_widths)
+        self.forecast = nn.Linear(corrections.COUNT, corrections.OUTPUTS)
+        nn.init.zeros_(self.forecast.weight)
+        nn.init.zeros_(self.forecast.bias)
+
+    def forward(
+        self,
+        features: torch.Tensor,
+        kind: torch.Tensor,
+        axis_features: torch.Tensor,
+        motion: torch.Tensor,
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        return self.elements(features, kind), self.axes(axis_features), self.forecast(motion)
+
+
+Network = FeatureNet | PolicyNet
+
+
+def build_network(arguments: dict[str, Any]) -> Network:
+    """From the "network" of a checkpoint or a policy file."""
+    sizes = {key: value for key, value in arguments.items() if key not in ("arch", "parameters")}
+    return PolicyNet(**sizes) if "widths" in sizes else FeatureNet(**sizes)
+
+
+def element_part(network: Network) -> FeatureNet | ElementNet:
+    return network.elements if isinstance(network, PolicyNet) else network

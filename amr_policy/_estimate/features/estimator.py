@@ -1,52 +1,145 @@
 """Predicted errors from a network on the `features` observation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel, rounded
-from amr_policy._estimate.features.observation import observe
+from amr_policy._estimate.features.axes import observe_axes
+from amr_policy._estimate.features.observation import LATER, OUTPUTS, kind, observe
 from amr_policy._estimate.protocol import Request
+from amr_policy._mesh.reference import BOXES
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._support.clock import Clock
-from amr_policy._support.kernels import in_chunks
+from amr_policy._support.kernels import in_chunks, inline, kernel
 
 _BATCH = 1024  # elements per inference call: the network's activations stay in cache
 
+Network = Callable[[np.ndarray], np.ndarray]  # float32 rows -> float32 rows
+Kind = tuple[int, int, int]
+
 
 class FeatureEstimator:
-    """An `Estimator`. `network` maps float32 (elements, COUNT) to (elements, OUTPUTS)."""
+    """An `Estimator`.
+
+    `network` gives the network for a `kind`, with `outputs` outputs. The other two are those of
+    `axes` and of `forecast`, which a policy of format 1 lacks.
+    """
 
     ranks_only = False
 
-    def __init__(self, network: Callable[[np.ndarray], np.ndarray], name: str) -> None:
-        self._network, self.name = network, name
+    def __init__(
+        self,
+        network: Callable[[Kind], Network],
+        name: str,
+        outputs: int = OUTPUTS,
+        axes: Network | None = None,
+        forecast: Network | None = None,
+    ) -> None:
+        self._network, self._outputs, self.name = network, outputs, name
+        self.axes, self.forecast = axes, forecast
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        mesh, team = snapshot.mesh, snapshot.mesh.halo.team
+        if not request.by_axis:
+            return self._of_elements(snapshot, request)
+        model, tied = self._of_axes(snapshot, request), ~np.isin(mesh.codes[: mesh.count], BOXES)
+        if team.max(tied.any()):
+            whole = self._of_elements(snapshot, replace(request, later=True))
+            for column, values in zip(model.columns(), whole.columns(), strict=True):
+                column[:, tied] = rounded(values[tied] * (whole.unit / model.unit / mesh.dim))
+        return model
+
+    def _of_elements(self, snapshot: Snapshot, request: Request) -> ErrorModel:
         """On several threads the clock books assembling the features as inference."""
-        mesh, threads, clock = snapshot.mesh, request.threads, request.clock
+        mesh, field, threads, clock = snapshot.mesh, snapshot.field, request.threads, request.clock
         with clock.stage("observation"):
-            observation = observe(mesh, snapshot.field, threads, request.noise)
+            observation = observe(mesh, field, threads, request.noise)
             scale, unit = observation.scale(request.norm)
-        first = 3 * (request.norm == "h1")
-        result = np.zeros((3, mesh.count))
+        later = request.later and self._outputs == OUTPUTS + LATER
+        result = np.zeros((3 + LATER * later, mesh.count))
+        first, lower = (3, 4.0) if request.norm == "h1" else (0, 1.0)
 
         def work(start: int, stop: int) -> None:
             with (clock if threads == 1 else Clock()).stage("observation"):
                 features = observation.features(start, stop)
-            rough = np.flatnonzero(scale[start:stop] > 0)  # the rest have no error at all
-            if len(rough):
-                every = len(rough) == len(features)
-                outputs = self._network(features if every else features[rough])
-                logarithms = np.clip(outputs.T[first : first + 3], -60, 60, order="C")
-                at = slice(start, stop) if every else start + rough
-                result[:, at] = rounded(np.exp(logarithms) * scale[at])
+            rough = scale[start:stop] > 0  # the rest have no error at all
+            for code, network in networks.items():
+                own = rough & (mesh.codes[start:stop] == code) if len(networks) > 1 else rough
+                if len(rows := np.flatnonzero(own)):
+                    outputs = network(features if len(rows) == len(features) else features[rows])
+                    factors = np.exp(np.minimum(outputs, 60, out=outputs), out=outputs)
+                    _scale_outputs(factors, first, lower, rows + start, scale, result)
 
         with clock.stage("inference"), mesh.halo.team.together():
+            codes = [block.basis.shape.code for block in field.blocks]
+            networks = {code: self._network(kind(code, field)) for code in codes}
             in_chunks(work, mesh.count, _BATCH, threads)
-            if not np.isfinite(result.sum()):
-                raise ValueError(
-                    f"policy {self.name} gave NaN for a finite field: export it again, or use "
-                    "another"
-                )
-        return ErrorModel(result[0], result[1], result[2], unit)
+            self._check(result)
+        return ErrorModel.of(result, unit)
+
+    def _of_axes(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        mesh, network, is_h1 = snapshot.mesh, self.axes, request.norm == "h1"
+        assert network is not None
+        with request.clock.stage("observation"):
+            observation = observe_axes(mesh, snapshot.field, request.threads, request.noise)
+            scale, unit = observation.scale(request.norm)
+        result, rough = np.zeros((5, *scale.shape)), np.flatnonzero(scale.any(axis=0))
+        lower = 4.0 if is_h1 else 1.0
+
+        def work(start: int, stop: int) -> None:
+            features = observation.features(rough[start:stop])
+            outputs = network(features.reshape(-1, features.shape[2]))
+            factors = np.exp(np.clip(outputs, -60, 60), dtype=float).reshape(
+                *features.shape[:2], -1
+            )
+            size, decay = factors.T[int(is_h1)], 1 / (1 + factors.T[2 + is_h1])
+            next_decay, back, further = np.minimum(lower / (1 + factors.T[4:]), 0.9)
+            columns = [np.ones_like(size), 1 - decay, 1 / back - 1]
+            columns += [decay * next_decay, 1 / back / further]
+            error = size * scale[:, rough[start:stop]]
+            result[:, :, rough[start:stop]] = rounded(np.array(columns) * error)
+
+        with request.clock.stage("inference"), mesh.halo.team.together():
+            in_chunks(work, len(rough), _BATCH // 2, request.threads)
+            self._check(result)
+        return ErrorModel.of(result, unit)
+
+    def _check(self, result: np.ndarray) -> None:
+        if not np.isfinite(result.sum()):
+            raise ValueError(
+                f"policy {self.name} gave NaN for a finite field: export it again, or use another"
+            )
+
+
+@kernel
+def _scale_outputs(
+    factors: np.ndarray,
+    first: int,
+    lower: float,
+    elements: np.ndarray,
+    scale: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """Into the columns of an `ErrorModel`, `rounded`.
+
+    The later levels are predicted for L2. With each level the H1 error changes `lower` times less.
+    """
+    has_odds = factors.shape[1] > OUTPUTS
+    for row in range(len(elements)):
+        e = np.uint64(elements[row])
+        error, loss = factors[row, first] * scale[e], factors[row, first + 2] * scale[e]
+        odds = np.float64(factors[row, first + 1])
+        left = error / (1 + odds)
+        result[0, e], result[2, e] = _rounded(error), _rounded(loss)
+        result[1, e] = _rounded(odds * (left if has_odds else scale[e]))
+        if len(result) > 3:
+            result[3, e] = _rounded(left * lower / (1 + factors[row, OUTPUTS]))
+            result[4, e] = _rounded((error + loss) / lower * (1 + factors[row, OUTPUTS + 1]))
+
+
+@inline
+def _rounded(value: float) -> float:
+    bits = np.float64(value).view(np.int64)
+    return np.int64((bits + (1 << 35)) & (-1 << 36)).view(np.float64)

@@ -8,9 +8,15 @@ that describes the space. A policy returns OUTPUTS logarithms, which predict the
 
 for the error itself, the gain from refining once and the loss from coarsening once, in that order
 and L2 first. So predictions carry the user's units, and the network never sees them.
+
+A policy of format 2 is told the `kind` of element and space, for which it may have weights of its
+own. It gives shares as log-odds, log(x / (1 - x)): in place of each gain its share of the error,
+and then LATER more for L2, the share that a second refinement removes and the share that a second
+coarsening adds to its result.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +26,11 @@ from amr_policy._mesh.adjacency import Adjacency
 from amr_policy._mesh.function import CHUNK, Function
 from amr_policy._mesh.reference import ABOVE, MIXED, SHAPES, SHELLS, TOP
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import in_chunks, kernel, sized
+from amr_policy._support.kernels import in_chunks, kernel
 
 VERSION = 1
-OUTPUTS = 6
+OUTPUTS, LATER = 6, 2
+HIGHEST_ORDER = 6  # that training has seen
 
 # The features, in order. All before LARGEST_NEIGHBOUR are squares of the field over s^2.
 JUMPS = 0  # the columns of `jumps` before COVERAGE
@@ -46,18 +53,53 @@ SCALE, TOP_ENERGY, VARIANCE = range(SUMMARY)
 COUNT = SIDED + 1
 
 _FACES = np.array([len(SHAPES[code].faces) if code in SHAPES else 1 for code in range(8)], float)
-_CAP = 1e8  # on a ratio to s^2
+CAP = 1e8  # on a ratio to s^2
+
+
+def kind(code: Any, field: Function) -> tuple[Any, int, int]:
+    """MFEM's number of the shape; the order; and 0 for L2, 1 for H1, 2 for ND and RT."""
+    return code, min(field.order, HIGHEST_ORDER), 2 if field.reduced else int(field.continuous)
+
+
+@dataclass(frozen=True)
+class Units:
+    field: float  # its range
+    length: float  # the largest element's size
+    floor: float  # a squared mismatch below this, in those units, is rounding noise
+
+    def scale(
+        self, mesh: MeshSnapshot, mismatch: np.ndarray, stiffness: np.ndarray, norm: str
+    ) -> tuple[np.ndarray, float]:
+        measure = self.length**mesh.dim
+        scale = mesh.volume / measure * mismatch
+        if norm == "h1":
+            return scale * stiffness, self.field**2 * measure / self.length**2
+        return scale, self.field**2 * measure
+
+
+def units_of(
+    mesh: MeshSnapshot, taylor: np.ndarray, energy: np.ndarray, order: int, noise: float
+) -> Units:
+    """Centre values and variances depend neither on the basis nor on who owns a dof. Collective."""
+    extremes = np.full(2 * taylor.shape[1] + 2, -np.inf)
+    _extremes(taylor, energy, mesh.volume, extremes)
+    extremes = mesh.halo.team.max(extremes)
+    high, low = extremes[2::2], -extremes[3::2]
+    spread = max(float(np.linalg.norm(high - low)), float(np.sqrt(extremes[0])))
+    unit = spread if spread > 1e-140 else 1.0
+    noise = max(np.finfo(float).eps * 4 ** (order + 1), noise * (order + 1))
+    floor = max(noise * np.abs(extremes[2:]).max() / unit, 1e-10) ** 2
+    return Units(unit, float(extremes[1]) ** (1 / mesh.dim), floor)
 
 
 @dataclass(frozen=True)
 class Observation:
-    """What `features` are made from, in single precision and in units of `unit` and `length`."""
+    """What `features` are made from, in single precision."""
 
     mesh: MeshSnapshot
     field: Function
     links: Adjacency
-    unit: float  # the field's range
-    length: float  # the largest element's size
+    units: Units
     jumps: np.ndarray  # (n, jumps.COLUMNS)
     energy: np.ndarray  # (n, SHELLS)
     summary: np.ndarray  # (rows, SUMMARY) what neighbours see of an element
@@ -71,38 +113,24 @@ class Observation:
         space = self.field.order, mesh.dim, self.field.continuous
         own = self.jumps, self.energy, self.summary, mesh.frames.bend, mesh.codes, _FACES
         _assemble(start, *links, *own, *space, out)
-        _take_logarithms(out.reshape(-1))
+        take_logarithms(out.reshape(-1))
         return out
 
     def scale(self, norm: str) -> tuple[np.ndarray, float]:
         """What multiplies exp(output): a part per element that has no units, and the units."""
-        mesh = self.mesh
-        measure = self.length**mesh.dim
-        scale = mesh.volume / measure * self.summary[: mesh.count, SCALE]
-        if norm == "h1":
-            return scale * self.stiffness, self.unit**2 * measure / self.length**2
-        return scale, self.unit**2 * measure
+        mismatch = self.summary[: self.mesh.count, SCALE]
+        return self.units.scale(self.mesh, mismatch, self.stiffness, norm)
 
 
 def observe(
     mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
 ) -> Observation:
     """`noise` is that of a `Request`. Collective over the mesh's team."""
-    order, values = field.order, field.values
+    order = field.order
     taylor, energy = taylor_expansion(mesh, field, threads)
     mesh.halo.fill(taylor)
-
-    # Centre values and variances do not depend on the basis or on who owns a shared dof.
-    extremes = np.full(2 * values.shape[1] + 2, -np.inf)
-    _extremes(taylor, energy, mesh.volume, extremes)
-    extremes = mesh.halo.team.max(extremes)
-    high, low = extremes[2::2], -extremes[3::2]
-    spread = max(float(np.linalg.norm(high - low)), float(np.sqrt(extremes[0])))
-    unit = spread if spread > 1e-140 else 1.0
-    length = float(extremes[1]) ** (1 / mesh.dim)
-    # Below this a mismatch is rounding noise, which grows with the order, and counts as none.
-    noise = max(np.finfo(float).eps * 4 ** (order + 1), noise * (order + 1))
-    floor = max(noise * np.abs(extremes[2:]).max() / unit, 1e-10) ** 2
+    units = units_of(mesh, taylor, energy, order, noise)
+    unit, length, floor = units.field, units.length, units.floor
 
     shells = np.empty((mesh.count, SHELLS), np.float32)
     np.multiply(energy[: mesh.count], 1 / unit / unit, out=shells, casting="same_kind")
@@ -113,16 +141,15 @@ def observe(
     summary = np.empty((mesh.halo.rows, SUMMARY), np.float32)
     stiffness = np.empty(mesh.count, np.float32)
     polynomials = jumps.Polynomials(mesh.frames.centre, mesh.frames.inverse, taylor, unit, length)
-    sizes = sized(mesh.dim), sized(mesh.sdim), sized(order + 1)
 
     def work(start: int, stop: int) -> None:
-        jumps.measure_jumps(start, stop, links, polynomials, mismatch, *sizes)
+        jumps.measure_jumps(start, stop, links, polynomials, order, mismatch)
         inputs = mismatch, shells, mesh.frames.inverse, length, floor
         _summarise(start, stop, *inputs, summary, stiffness)
 
     in_chunks(work, mesh.count, CHUNK, threads)
     mesh.halo.fill(summary)
-    return Observation(mesh, field, links, unit, length, mismatch, shells, summary, stiffness)
+    return Observation(mesh, field, links, units, mismatch, shells, summary, stiffness)
 
 
 @kernel
@@ -189,7 +216,7 @@ def _assemble(
     continuous: bool,
     out: np.ndarray,
 ) -> None:
-    zero, cap = np.float32(0), np.float32(_CAP)
+    zero, cap = np.float32(0), np.float32(CAP)
     for row in range(len(out)):
         e = np.uint64(start + row)
         per_scale = np.float32(1) / summary[e, SCALE] if summary[e, SCALE] > 0 else zero
@@ -211,7 +238,7 @@ def _assemble(
         out[row, COVERAGE] = 0.1 + mismatch[e, jumps.COVERAGE]
         out[row, INTERIOR] = 0.1 + mismatch[e, jumps.FACES] / faces[codes[e]]
         out[row, BEND] = min(bend[e], 1.0)
-        out[row, ORDER] = min(order, 6) + 1  # training stops at order 6
+        out[row, ORDER] = min(order, HIGHEST_ORDER) + 1
         out[row, FACES_PER_AXIS] = faces[codes[e]] / dim
         out[row, DIMENSION] = dim
         out[row, CONTINUITY] = 1 + continuous
@@ -219,7 +246,7 @@ def _assemble(
 
 
 @kernel
-def _take_logarithms(values: np.ndarray) -> None:
+def take_logarithms(values: np.ndarray) -> None:
     """In place, and in a form that vectorises, as neither libm's nor onnxruntime's log does well.
 
     With x = m 2^e and m within a factor sqrt(2) of one, log x = e log 2 + 2 artanh((m-1) / (m+1)).

@@ -18,10 +18,13 @@ from amr_policy._support.kernels import kernel
 
 
 def taylor_expansion(
-    mesh: MeshSnapshot, field: Function, threads: int
+    mesh: MeshSnapshot, field: Function, threads: int, degree: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(rows, components, monomials) coefficients and (rows, SHELLS) energies; ghosts are unset."""
-    order, coordinates = field.order, mesh.coordinates
+    """(rows, components, monomials) coefficients and (rows, SHELLS) energies; ghosts are unset.
+
+    The monomials go up to the total `degree`, by default the field's order.
+    """
+    order, coordinates = degree or field.order, mesh.coordinates
     terms = len(graded(mesh.dim, order))
     taylor = np.empty((mesh.halo.rows, field.values.shape[1], terms))
     energy = np.empty((mesh.halo.rows, SHELLS))

@@ -55,15 +55,20 @@ def survives(collection: Any, mesh: Any) -> bool:
 
 
 def adds_dofs(
-    mesh: Any, spaces: list[Any], leaving: np.ndarray, merge: Callable[[Any], object]
+    mesh: Any, spaces: list[Any], leaving: np.ndarray, pairs: int, merge: Callable[[Any], object]
 ) -> bool:
     """Whether `merge`, of the elements `leaving`, would enlarge a space. MFEM aborts on that.
 
     In 3D a parent among finer neighbours brings back its own edges and faces, while those of its
-    children stay. Where that could outweigh what goes, the merge is tried on a copy.
+    children stay. So does the parent of a pair of quads, and `pairs` of the families are such.
+    Where that could outweigh what goes, the merge is tried on a copy.
     """
-    if mesh.Dimension() < 3 or bind.is_a(mesh, "ParMesh"):  # the parallel update has no such check
+    if mesh.Dimension() < 2 or bind.is_a(mesh, "ParMesh"):  # the parallel update has no such check
         return False
+    if mesh.Dimension() == 2:  # a pair loses one edge and one interior, and may gain two edges
+        collections = [space.FEColl() for space in spaces if pairs]
+        at_risk = [c for c in collections if c.DofForGeometry(SEGMENT) > c.DofForGeometry(SQUARE)]
+        return _enlarges(mesh, at_risk, merge)
     shapes = [SHAPES[code] for code in EDGES if mesh.HasGeometry(code)]
     parents = np.count_nonzero(leaving) // 8
     edges = parents * max(EDGES[shape.code] for shape in shapes)
@@ -80,7 +85,10 @@ def adds_dofs(
             on_edges + new_faces * max(on_faces) - old_faces * min(on_faces) - 7 * parents * inside
         )
 
-    collections = [space.FEColl() for space in spaces if at_worst(space.FEColl()) > 0]
+    return _enlarges(mesh, [s.FEColl() for s in spaces if at_worst(s.FEColl()) > 0], merge)
+
+
+def _enlarges(mesh: Any, collections: list[Any], merge: Callable[[Any], object]) -> bool:
     if not collections:
         return False
     mfem = bind.library(mesh)

@@ -139,6 +139,9 @@ class PyMFEMHost:
     def depths(self, elements: np.ndarray) -> np.ndarray:
         return self._depths.of(elements)
 
+    def halvings(self, elements: np.ndarray) -> np.ndarray:
+        return self._depths.by_axis()[elements]
+
     def velocity(self, given: Any) -> Any:
         return read_velocity(given, self._mesh)
 
@@ -186,6 +189,11 @@ class PyMFEMHost:
             return "MFEM cannot coarsen an anisotropically refined 3D mesh; refine isotropically"
         return coarsenable.obstacle_in_spaces(self._mesh, self._spaces())
 
+    def obstacle_to_anisotropy(self) -> str | None:
+        if self.dim == 3 and self.partitioned:
+            return "MFEM cannot split the hexahedra of a ParMesh along some axes only"
+        return None
+
     def families(self) -> Families:
         families = tree.read_families(self._mesh, self._sharing, self._remesher.nc_limit)
         families.allowed &= labels.Labels(self._mesh).of_one_kind(families)
@@ -195,17 +203,19 @@ class PyMFEMHost:
 
     def forces_refinements(self) -> bool:
         closes = self.dim > 1 and tree.splits_without_hanging_nodes(self._mesh)
-        return bool(self._remesher.nc_limit or closes or self._anisotropic_3d)
+        crossed = self._anisotropic_3d or (self.dim == 3 and self._options.anisotropic)
+        return bool(self._remesher.nc_limit or closes or crossed)
 
-    def trial(self, marks: np.ndarray) -> int:
-        return self._remesher.trial(marks)
+    def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
+        return self._remesher.trial(marks, axes)
 
-    def refine(self, marks: np.ndarray) -> np.ndarray:
+    def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         if not self.partitioned and len(marks) == 0:  # one of several meshes that share a budget
             return np.arange(self.count())
         pending = [history.before_refining() for history in self._histories]
         with self._operation():
-            parent = self._remesher.refine(marks)
+            parent = self._remesher.refine(marks, axes)
+        self._anisotropic_3d |= self.dim == 3 and axes is not None and bool((axes != 7).any())
         for complete in pending:
             complete(parent)
         self._depths.refined(parent, marks)
@@ -214,7 +224,11 @@ class PyMFEMHost:
     def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray | None:
         concerned, leaving = self.partitioned or bool(merged.any()), families.spread(merged)
         unsafe = concerned and coarsenable.adds_dofs(
-            self._mesh, self._spaces(), leaving, lambda copy: self._remesher.merge(copy, leaving)
+            self._mesh,
+            self._spaces(),
+            leaving,
+            int(np.count_nonzero(merged & (families.size == 2))),
+            lambda copy: self._remesher.merge(copy, leaving),
         )
         if self.team.max(unsafe):
             return None

@@ -21,6 +21,30 @@ def first_is_marked(mesh: Any) -> bool:
     return numbers[8] != 0 or numbers[4:8] != list(mesh.GetElementVertices(0))
 
 
+def tree_elements(tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each element of an NCMesh: its type of refinement, its number if a leaf, its parent.
+
+    They lie in the third BlockArray of the object, after those of the nodes and the faces.
+    """
+    count, per_block, width = tree.GetNumElements(), 1 << 14, 15
+    header = bind.ints(bind.address(tree), 160)
+    found = np.flatnonzero((header[:-1] == 14) & (header[1:] == per_block - 1))[2:3]
+    if len(found) and header[(at := int(found[0])) - 1] == count:
+        table, blocks = int(header[at - 9 : at - 7].view(np.uint64)[0]), -(-count // per_block)
+        if header[at - 3] == blocks:
+            starts = bind.ints(table, 2 * blocks).view(np.uint64).tolist()
+            parts = [bind.ints(start, per_block * width) for start in starts]
+            rows = np.concatenate([part.reshape(-1, width)[:, [0, 1, -1]] for part in parts])[
+                :count
+            ]
+            if np.count_nonzero(rows[:, 2] == -1) == tree.GetNumRootElements():
+                return rows[:, 0] >> 8 & 7, rows[:, 1], rows[:, 2]
+    raise ValueError(
+        "this version of MFEM lays out its refinement tree in an unknown way, so the depth along "
+        "each axis cannot be read: leave out anisotropic"
+    )
+
+
 def borrowed_true_vector(field: Any) -> Any:
     """The true dofs that `MakeTRef` has pointed into another vector, or None.
 

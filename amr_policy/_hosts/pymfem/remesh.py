@@ -23,39 +23,37 @@ class Remesher:
         self._parallel = bind.is_a(mesh, "ParMesh")
         self._vertices = Vertices(mesh, team)
 
-    def trial(self, marks: np.ndarray) -> int:
+    def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The elements after this refinement, which is tried on a copy."""
         mesh, mfem = self._mesh, self._mfem
         if mesh.Conforming():
             copy = (mfem.ParMesh if self._parallel else mfem.Mesh)(mesh, True)
             if self._needs_tree():
                 copy.EnsureNCMesh(True)
-            self._split(copy, marks)
+            self._split(copy, marks, axes)
             return copy.GetNE()
         original = mesh.pncmesh if self._parallel else mesh.ncmesh
-        copy, refinements = type(original)(original), mfem.RefinementArray()
-        for element in marks.tolist():
-            refinements.Append(mfem.Refinement(element))
+        copy = type(original)(original)
         copy.MarkCoarseLevel()
-        copy.Refine(refinements)
+        copy.Refine(self._refinements(marks, axes))
         if self.nc_limit:
             copy.LimitNCLevel(self.nc_limit)
         if self._parallel:
             return copy.GetNElements()
         return len(tree.descendants(mesh, copy.GetRefinementTransforms())[1])
 
-    def refine(self, marks: np.ndarray) -> np.ndarray:
+    def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Returns the parent of each element."""
         mesh = self._mesh
         if self._needs_tree():
             mesh.EnsureNCMesh(True)
         if mesh.Conforming():  # it is refined in place, and loses nothing
             with self._clock.stage("mfem"):
-                self._split(mesh, marks)
+                self._split(mesh, marks, axes)
             return tree.parents(mesh)
         labels = Labels(mesh)
         with self._vertices.kept(), self._clock.stage("mfem"):
-            self._split(mesh, marks)
+            self._split(mesh, marks, axes)
         parent = tree.parents(mesh)
         labels.after_refining(parent)
         return parent
@@ -84,8 +82,19 @@ class Remesher:
     def _needs_tree(self) -> bool:
         return self._mesh.Conforming() and not tree.splits_without_hanging_nodes(self._mesh)
 
-    def _split(self, mesh: Any, marks: np.ndarray) -> None:
-        mesh.GeneralRefinement(bind.int_array(self._mfem, np.sort(marks)), -1, self.nc_limit)
+    def _split(self, mesh: Any, marks: np.ndarray, axes: np.ndarray | None) -> None:
+        if axes is None:
+            mesh.GeneralRefinement(bind.int_array(self._mfem, np.sort(marks)), -1, self.nc_limit)
+        else:
+            mesh.GeneralRefinement(self._refinements(marks, axes), -1, self.nc_limit)
+
+    def _refinements(self, marks: np.ndarray, axes: np.ndarray | None) -> Any:
+        """In a fixed order: in 3D, what a split forces depends on those before it."""
+        refinements, order = self._mfem.RefinementArray(), np.argsort(marks)
+        types = [7] * len(marks) if axes is None else axes[order].tolist()
+        for element, split in zip(marks[order].tolist(), types, strict=True):
+            refinements.Append(self._mfem.Refinement(element, split))
+        return refinements
 
 
 def send_along(mesh: Any, rows: np.ndarray) -> Callable[[], np.ndarray]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.pymfem.members import tree_elements
 from amr_policy._hosts.pymfem.reading import read_coordinates
 from amr_policy._mesh.families import Families
 from amr_policy._mesh.frames import element_frames
@@ -79,6 +80,24 @@ class Depths:
         self._mesh = mesh
         self._sequence = -1  # of the mesh that `_known` is for; -1 until someone asks
         self._known = np.empty(0)  # NaN where MFEM has to be asked
+        self._halvings = -1, np.empty(0)  # with the sequence of their mesh
+
+    def by_axis(self) -> np.ndarray:
+        """(n, dim): how often each axis has been halved. A child has its parent's axes."""
+        mesh = self._mesh
+        if self._halvings[0] != mesh.GetSequence() or len(self._halvings[1]) != mesh.GetNE():
+            counts = np.zeros((mesh.GetNE(), mesh.Dimension()))
+            if mesh.Nonconforming():
+                split, index, parent = tree_elements(mesh.ncmesh)
+                leaves = np.flatnonzero((split == 0) & (parent >= -1) & (index >= 0))
+                leaves = leaves[index[leaves] < mesh.GetNE()]
+                rows, above = index[leaves], parent[leaves]
+                while len(rows := rows[above >= 0]):
+                    above = above[above >= 0]
+                    counts[rows] += split[above, None] >> np.arange(mesh.Dimension()) & 1
+                    above = parent[above]
+            self._halvings = mesh.GetSequence(), counts
+        return self._halvings[1]
 
     def follow(self) -> None:
         """Catch up with the user's changes. What is known survives one refinement."""

@@ -1,0 +1,315 @@
+"""The observation for anisotropic refinement: COUNT numbers for each axis of a quad or hex.
+
+Across each of the two faces that an axis joins, the element's polynomial is compared with its
+neighbours' along that axis, at Gauss points of the area where they touch. The mean squared mismatch
+s^2 is the axis's own scale, and the features are made from it as in `observation`. The rougher
+face comes first and the other axes are sorted, so no numbering of the vertices matters.
+
+A policy returns OUTPUTS numbers for each axis. Two give the squared error that is due to the axis,
+
+    L2:  s^2 * volume * exp(output)        H1:  s^2 * volume / width^2 * exp(output).
+
+The rest are log-odds of shares: of each of those, what halving the axis removes; and for L2, what a
+second halving removes, and what a first and a second doubling add to their result.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from amr_policy._estimate.features.observation import (
+    CAP,
+    Units,
+    kind,
+    take_logarithms,
+    units_of,
+)
+from amr_policy._estimate.features.taylor import taylor_expansion
+from amr_policy._mesh.adjacency import Adjacency
+from amr_policy._mesh.function import CHUNK, Block, Function
+from amr_policy._mesh.reference import BOXES, SHAPES, Basis, recurrence
+from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._support.kernels import in_chunks, inline, kernel
+
+OUTPUTS = 7
+
+# What is known of one face. Those before _DEPTH are squares of the field.
+_FACE = 12
+(
+    _MISMATCH,  # summed over the derivatives 0 to p
+    _LARGEST,  # at any point
+    _VALUE,
+    _SLOPE,
+    _TOP,
+    _OWN_SLOPE,
+    _OTHER_SLOPE,
+    _OTHER_TOP,
+    _OTHER_SCALE,  # the neighbours' s^2, summed over their axes
+    _DEPTH,  # their extent along the axis, over the element's own
+    _BREADTH,  # and across it
+    _AREA,  # 1 if the face has a neighbour
+) = range(_FACE)
+_ENERGIES = 4  # of the modes whose degree along the axis is: p; p and no other; p - 1; above 0
+COUNT = 2 * _FACE + _ENERGIES + 6 + 6
+
+
+@dataclass(frozen=True)
+class AxisObservation:
+    """In single precision. Rows of other shapes than quads and hexes are zero."""
+
+    mesh: MeshSnapshot
+    field: Function
+    units: Units
+    faces: np.ndarray  # (n, dim, 2, _FACE)
+    energy: np.ndarray  # (n, dim, _ENERGIES)
+    mismatch: np.ndarray  # (n, dim) s^2
+    stiffness: np.ndarray  # (n, dim) 1 / width^2
+
+    def features(self, elements: np.ndarray) -> np.ndarray:
+        """(elements, dim, COUNT) float32, all finite."""
+        dim, scale = self.mesh.dim, self.mismatch[elements]
+        faces, energy, stiffness = (a[elements] for a in (self.faces, self.energy, self.stiffness))
+        swapped = faces[:, :, 1, _MISMATCH] > faces[:, :, 0, _MISMATCH]
+        faces[swapped] = faces[swapped][:, ::-1]
+        others = (np.arange(dim)[:, None] + np.arange(1, dim)) % dim
+        seen = np.stack([scale, energy[:, :, 0], energy[:, :, -1]], axis=2)[:, others]
+        squares = [*faces[..., :_DEPTH].transpose(2, 0, 1, 3), energy, seen.max(2), seen.min(2)]
+        with np.errstate(over="ignore"):
+            ratios = np.concatenate(squares, axis=2) / np.where(scale > 0, scale, np.inf)[..., None]
+        _, order, family = kind(0, self.field)
+        rest = np.empty((len(elements), dim, 6), np.float32)
+        rest[:] = 0, 0, order + 1, dim, 1 + (family == 1), 1 + (family == 2)
+        rest[..., 0] = np.minimum(self.mesh.frames.bend[elements, None], 1)
+        rest[..., 1] = np.clip(stiffness[:, others].max(axis=2) / stiffness, 1e-4, 1e4)
+        sizes = np.clip(faces[..., _DEPTH:], 1e-3, 1e3).reshape(len(elements), dim, -1)
+        out = np.concatenate([np.minimum(ratios, CAP), sizes, rest], axis=2)
+        take_logarithms(out.reshape(-1))
+        return out
+
+    def scale(self, norm: str) -> tuple[np.ndarray, float]:
+        """What multiplies exp(output): a part (dim, n) that has no units, and the units."""
+        return self.units.scale(self.mesh, self.mismatch.T, self.stiffness.T, norm)
+
+
+def observe_axes(
+    mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
+) -> AxisObservation:
+    """The mesh must have `across`. Collective over its team."""
+    dim, count, frames, degree = mesh.dim, mesh.count, mesh.frames, field.order + 1
+    taylor, shells = taylor_expansion(mesh, field, threads, degree)
+    mesh.halo.fill(taylor)
+    units = units_of(mesh, taylor, shells, field.order, noise)
+    energy = np.zeros((count, dim, _ENERGIES), np.float32)
+
+    def weigh(block: Block) -> None:
+        if block.basis.shape.code in BOXES:
+            local = field.values[block.dofs]
+            local -= local[:, :1] / block.basis.unity[0] * block.basis.unity[:, None]
+            modes = np.einsum("md,edc->emc", block.basis.modes, local / units.field)
+            squares = np.einsum("emc,emc,mak->eak", modes, modes, _mode_groups(block.basis))
+            jacobian = frames.volume[block.elements, None, None] if field.density else 1.0
+            energy[block.elements] = squares / jacobian**2
+
+    field.each_chunk(weigh, threads)
+    links, edges = mesh.adjacency.within(mesh.attributes), frames.edges()
+    faces = np.zeros((count, dim, 2, _FACE), np.float32)
+    boxes, planes = np.isin(mesh.codes, BOXES), SHAPES[BOXES[dim - 2]].planes
+    sides = np.abs(planes).argmax(axis=1) * 2 + (planes.sum(axis=1) > 0)
+    entry_side = np.full(len(links.neighbours), -1, np.int8)
+    geometry = links, mesh.across, boxes, sides, frames.centre, frames.inverse, edges
+    polynomials = taylor, recurrence(dim, degree), field.order, 1 / units.field
+
+    def compare(start: int, stop: int) -> None:
+        _compare(start, stop, *geometry, *polynomials, faces, entry_side)
+
+    in_chunks(compare, count, CHUNK, threads)
+    touching = (faces[..., _AREA] > 0).sum(axis=2)
+    mismatch = faces[..., _MISMATCH].sum(axis=2) / np.maximum(touching, 1, dtype=np.float32)
+    # Where no neighbour tells of an axis, fall back on the element's own top degree.
+    mismatch += np.float32(0.01) * energy[:, :, 0] * (touching == 0)
+    mismatch[mismatch <= units.floor] = 0
+    total = np.zeros(mesh.halo.rows, np.float32)
+    total[:count] = mismatch.sum(axis=1)
+    mesh.halo.fill(total)
+    _look_at_neighbours(links.starts, links.neighbours, entry_side, total, faces)
+    stiffness = np.square(frames.inverse[:count] * units.length).sum(axis=2).astype(np.float32)
+    return AxisObservation(mesh, field, units, faces, energy, mismatch, stiffness)
+
+
+@cache
+def _mode_groups(basis: Basis) -> np.ndarray:
+    """(modes, dim, _ENERGIES). On a box the modes are products of Legendre polynomials."""
+    degrees, p = basis.exponents, basis.order
+    pure = degrees == degrees.sum(axis=1, keepdims=True)
+    groups = np.stack([degrees == p, (degrees == p) & pure, degrees == p - 1, degrees > 0], axis=2)
+    return (groups & (degrees > 0)[:, :, None]).astype(float)
+
+
+@inline
+def _on_line(table: np.ndarray, z: np.ndarray, step: np.ndarray, p: int, out: np.ndarray) -> None:
+    """out[m, k]: the coefficient of t^k in monomial m at z + t step."""
+    for k in range(p + 1):
+        out[0, k] = k == 0
+    for m in range(1, len(table)):
+        lower, axis = table[m, 0], table[m, 1]
+        out[m, 0] = out[lower, 0] * z[axis]
+        for k in range(1, p + 1):
+            out[m, k] = out[lower, k] * z[axis] + out[lower, k - 1] * step[axis]
+
+
+@inline
+def _relate(
+    links: Adjacency,
+    entry: int,
+    i: int,
+    centre: np.ndarray,
+    inverse: np.ndarray,
+    edges: np.ndarray,
+    theirs: np.ndarray,
+    ours: np.ndarray,
+) -> None:
+    """The affine maps between the coordinates of element i and a neighbour.
+
+    Row b of `theirs` is where our axis b points in theirs, and the last row where our centre is.
+    `ours` is the same the other way round.
+    """
+    j, motion, dim = links.neighbours[entry], links.seam[entry], inverse.shape[1]
+    for b in range(dim + 1):
+        for a in range(dim):
+            theirs[b, a] = ours[b, a] = 0.0
+    for s in range(centre.shape[1]):
+        gap = links.shift[motion, s] - centre[i, s]
+        for t in range(centre.shape[1]):
+            gap += links.rotation[motion, s, t] * centre[j, t]
+        for a in range(dim):
+            ours[dim, a] += inverse[i, a, s] * gap
+            covector = edge = 0.0
+            for t in range(centre.shape[1]):
+                covector += links.rotation[motion, s, t] * inverse[j, a, t]
+                edge += links.rotation[motion, s, t] * edges[j, a, t]
+            theirs[dim, a] -= covector * gap
+            for b in range(dim):
+                theirs[b, a] += covector * edges[i, b, s]
+                ours[a, b] += inverse[i, b, s] * edge
+
+
+@inline
+def _find_face(
+    across: np.ndarray, i: int, j: int, sides: np.ndarray, ours: np.ndarray, half: np.ndarray
+) -> tuple[int, bool]:
+    """2 * axis + end of the face that has this neighbour, and whether it has that one alone."""
+    best, least = -1, np.inf
+    for face in range(len(sides)):
+        axis, sign = sides[face] // 2, 2 * (sides[face] % 2) - 1
+        distance = abs(sign * ours[len(half), axis] - 0.5 - half[axis]) / half[axis]
+        if across[i, face] == j:
+            return sides[face], True
+        if across[i, face] < 0 and distance < least:
+            best, least = sides[face], distance
+    return best, False
+
+
+@kernel
+def _compare(
+    start: int,
+    stop: int,
+    links: Adjacency,
+    across: np.ndarray,
+    boxes: np.ndarray,
+    sides: np.ndarray,
+    centre: np.ndarray,
+    inverse: np.ndarray,
+    edges: np.ndarray,
+    taylor: np.ndarray,
+    table: np.ndarray,
+    p: int,
+    per_unit: float,
+    faces: np.ndarray,
+    entry_side: np.ndarray,
+) -> None:
+    dim, terms = inverse.shape[1], taylor.shape[2]
+    theirs, ours = np.empty((dim + 1, dim)), np.empty((dim + 1, dim))
+    half, z, step = np.empty(dim), np.empty((2, dim)), np.empty((2, dim))
+    lines, sums = np.empty((2, terms, p + 1)), np.empty((2 * dim, _FACE))
+    for i in range(start, stop):
+        if not boxes[i]:
+            continue
+        sums[:] = 0.0
+        for entry in range(links.starts[i], links.starts[i + 1]):
+            j = links.neighbours[entry]
+            _relate(links, entry, i, centre, inverse, edges, theirs, ours)
+            for b in range(dim):
+                half[b] = 0.0
+                for a in range(dim):
+                    half[b] += 0.25 * ours[a, b] ** 2
+                half[b] = np.sqrt(half[b])
+            side, whole = _find_face(across, i, j, sides, ours, half)
+            if side < 0 or j == i:
+                continue
+            entry_side[entry], axis = side, side // 2
+            depth, breadth, area = 2 * half[axis], 1.0, 1.0
+            for b in range(dim):
+                if b != axis:
+                    breadth, area = (
+                        breadth * 2 * half[b],
+                        area * (1 if whole else min(2 * half[b], 1)),
+                    )
+            # As in `jumps`: scale the mismatch back to this element's size.
+            near, weight = 4 / (1 + depth) ** 2, area / 2 ** (dim - 1)
+            for point in range(2 ** (dim - 1)):
+                for b in range(dim):
+                    reach = 0.5 if whole else min(half[b], 0.5)
+                    middle = min(max(ours[dim, b], reach - 0.5), 0.5 - reach)
+                    sign = 2 * ((point >> (b - (b > axis))) & 1) - 1
+                    z[0, b] = side % 2 - 0.5 if b == axis else middle + sign * reach / np.sqrt(3.0)
+                    step[0, b] = 0.5 * (b == axis)
+                for a in range(dim):
+                    z[1, a], step[1, a] = theirs[dim, a], 0.5 * theirs[axis, a]
+                    for b in range(dim):
+                        z[1, a] += z[0, b] * theirs[b, a]
+                for which in range(2):
+                    _on_line(table, z[which], step[which], p, lines[which])
+                total = 0.0
+                for c in range(taylor.shape[1]):
+                    for k in range(p + 1):
+                        own, other = 0.0, (taylor[j, c, 0] - taylor[i, c, 0]) * (k == 0)
+                        for m in range(1, terms):
+                            own += taylor[i, c, m] * lines[0, m, k]
+                            other += taylor[j, c, m] * lines[1, m, k]
+                        own, other = own * per_unit, other * per_unit
+                        jump = (own - other) ** 2 * (near if k == p else min(near, 1.0) ** 2)
+                        total += jump
+                        sums[side, _VALUE] += weight * jump * (k == 0)
+                        sums[side, _SLOPE] += weight * jump * (k == 1)
+                        sums[side, _TOP] += weight * jump * (k == p)
+                        sums[side, _OWN_SLOPE] += weight * own**2 * (k == 1)
+                        sums[side, _OTHER_SLOPE] += weight * other**2 * (k == 1)
+                        sums[side, _OTHER_TOP] += weight * other**2 * (k == p)
+                sums[side, _MISMATCH] += weight * total
+                sums[side, _LARGEST] = max(sums[side, _LARGEST], total)
+            sums[side, _DEPTH] += area * np.log(depth)
+            sums[side, _BREADTH] += area * np.log(breadth)
+            sums[side, _AREA] += area
+        for side in range(2 * dim):
+            area, out = sums[side, _AREA], faces[i, side // 2, side % 2]
+            for k in range(_AREA if area > 0 else 0):
+                mean = sums[side, k] / (1.0 if k == _LARGEST else area)
+                out[k] = np.exp(mean) if k >= _DEPTH else mean
+            out[_AREA] = area > 0
+
+
+@kernel
+def _look_at_neighbours(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    entry_side: np.ndarray,
+    total: np.ndarray,
+    faces: np.ndarray,
+) -> None:
+    for i in range(len(faces)):
+        for entry in range(starts[i], starts[i + 1]):
+            side = entry_side[entry]
+            if side >= 0:
+                at = i, side // 2, side % 2, _OTHER_SCALE
+                faces[at] = max(faces[at], total[neighbours[entry]])
