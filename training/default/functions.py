@@ -32,6 +32,31 @@ def random_function(rng: np.random.Generator, dim: int, smooth: bool = False) ->
     return lambda x: sum((height * term(x) for height, term in terms), x @ slope)
 
 
+def sharp_function(rng: np.random.Generator, dim: int) -> Function:
+    """One or two thin features, which often run along an axis or nearly so."""
+
+    def term() -> Function:
+        kind, width = rng.random(), log_uniform(rng, 0.002 if dim < 3 else 0.01, 0.04)
+        normal = np.eye(dim)[rng.integers(dim)] + rng.normal(size=dim) * rng.choice([0, 0.05, 0.3])
+        offset, wave = (
+            rng.uniform(0.1, 0.9, dim) @ normal,
+            rng.normal(size=dim) * rng.choice([0, 2]),
+        )
+        if kind < 0.35:
+            return _term(rng, dim, str(rng.choice(["layer", "layer", "front", "ridge", "corner"])))
+        if kind < 0.5:
+            walls, axes = (
+                rng.integers(2, size=dim),
+                rng.permutation(dim)[: rng.integers(1, dim + 1)],
+            )
+            return lambda x: (1 - np.exp(-np.abs(x - walls)[:, axes] / width)).prod(axis=1)
+        profile = [np.tanh, np.arctan, lambda s: np.exp(-s * s / 4)][rng.integers(3)]
+        return lambda x: profile((x @ normal - offset) / width) * np.cos(x @ wave / 2)
+
+    terms = [(np.exp(rng.normal()), term()) for _ in range(rng.choice([1, 1, 2]))]
+    return lambda x: sum((height * each(x) for height, each in terms), np.zeros(len(x)))
+
+
 def resolved_function(rng: np.random.Generator, dim: int, size: float) -> Function:
     """A wave, a bump or a front that elements of this size resolve."""
     length, choice = size * log_uniform(rng, 0.7, 5), rng.random()

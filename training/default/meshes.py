@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from amr_policy._hosts.pymfem.bindings import component_view
+from amr_policy._mesh.reference import CUBE, SHAPES, SQUARE
 
 KINDS = {  # and how often each is drawn
     "segment": 0.03,
@@ -40,6 +41,44 @@ def random_mesh(rng: np.random.Generator, kind: str | None = None) -> Any:
     if mesh.Dimension() > 1 and rng.random() < 0.2:
         _curve(rng, mesh)
     if rng.random() < 0.5:
+        mesh.EnsureNCMesh(True)
+    return mesh
+
+
+def squeeze(mesh: Any, factors: np.ndarray) -> None:
+    """Scale each axis."""
+    if mesh.GetNodes() is None:
+        mesh.SetCurvature(1)
+    component_view(mesh.GetNodes())[:] *= factors
+
+
+def notched_mesh(rng: np.random.Generator, kind: str | None = None) -> Any:
+    """A few cells of a sheared box, often without those at a corner or along a side."""
+    kind = kind or str(rng.choice(["quad", "quad", "quad", "triangle", "triangle", "hex"]))
+    dim = 3 if kind == "hex" else 2
+    cells = rng.integers(2, 4 if dim == 3 else 7, dim)
+    points = np.indices(cells + 1).reshape(dim, -1).T
+    low = np.where(rng.random(dim) < 0.75, 0, rng.integers(0, cells))
+    high = np.minimum(low + rng.integers(1, cells), cells) * (rng.random() < 0.8)
+    corners = SHAPES[CUBE if dim == 3 else SQUARE].corners.astype(int)
+    kept = [c for c in np.ndindex(*cells) if not ((low <= c) & (c < high)).all()]
+    inside = (points > 0) & (points < cells)
+    jitter = inside * rng.uniform(-0.15, 0.15, points.shape) * rng.integers(2)
+    shear = np.eye(dim) + np.triu(rng.normal(0, 0.3, (dim, dim))) * (rng.random() < 0.4)
+    mesh = mfem.Mesh(dim, len(points), len(kept) * (1 + (kind == "triangle")))
+    for vertex in ((points + jitter) @ shear / cells.max()).tolist():
+        mesh.AddVertex(vertex)
+    for cell in kept:
+        around = np.ravel_multi_index((corners + cell).T, cells + 1).tolist()
+        if kind == "triangle":
+            mesh.AddTriangle(*around[:3])
+            mesh.AddTriangle(around[0], *around[2:])
+        else:
+            (mesh.AddQuad if dim == 2 else mesh.AddHex)(*around)
+    mesh.FinalizeTopology()
+    mesh.RemoveUnusedVertices()
+    mesh.Finalize(True, True)
+    if kind != "triangle" or rng.random() < 0.5:
         mesh.EnsureNCMesh(True)
     return mesh
 

@@ -1,144 +1,46 @@
-"""`amr-policy train --arch features`: label, fit, fine-tune, and keep what validates best."""
+"""`amr-policy train --arch features`: label, fit, fine-tune, and keep what validates best.
 
-import io
+The stages are "initial", "fitted", "hindsight" and "fine-tuned". A user's own problem, and a
+network of format 1, train the network for elements alone, and so have no "hindsight".
+"""
+
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnx
 import torch
 from tqdm import tqdm
 
-from amr_policy._estimate.features import observation as _features
-from amr_policy._policy.file import read_policy_file, shipped_policies
-from amr_policy._support.atomic import write_atomically
-from amr_policy._version import __version__
-from amr_policy.training.checkpoint import load_checkpoint, save_checkpoint
+from amr_policy.training.default import (
+    axis_labels,
+    hindsight,
+    labels,
+    loop_rewards,
+    reinforce,
+    search,
+)
 from amr_policy.training.default import episodes as play
-from amr_policy.training.default import reinforce
-from amr_policy.training.default.labels import label_episode
-from amr_policy.training.default.network import FeatureNet
-from amr_policy.training.default.problems import Resolved, mixture
+from amr_policy.training.default.network import (
+    FeatureNet,
+    Network,
+    Perceptron,
+    PolicyNet,
+    element_part,
+)
+from amr_policy.training.default.problems import mixture
 from amr_policy.training.default.regression import Regression, fit_epoch, make_optimisers
+from amr_policy.training.default.rehearsals import Reference, Rehearsal
+from amr_policy.training.default.run import Run
 from amr_policy.training.problem import load_problem
 
-_EPISODES = {"built-in": 5000, "own": 100}
+_EPISODES = {"built-in": 5500, "own": 100}
 _SHARD = 50  # labelled episodes per file
-_POLICY = {
-    "observation": {"kind": "features", "version": _features.VERSION, "count": _features.COUNT},
-    "output": "logarithms of the squared error, the gain of refining and the loss of coarsening, "
-    "in L2 and then in H1, each over the element's local scale",
-    "meshes": "any mesh without pyramids; H1 and L2 fields",
-}
-
-
-class _Run:
-    """A folder's checkpoint. Its weights are the best network so far; `state` has the rest."""
-
-    def __init__(self, out: Path, recipe: dict[str, Any], command: str) -> None:
-        self.path, self._command = out / "checkpoint.pt", command
-        self.state: dict[str, Any] = {"recipe": recipe, "epoch": 0, "update": 0, "returns": {}}
-        if self.path.exists():
-            saved = load_checkpoint(self.path)
-            self.state, self._arguments = saved.get("state", {}), saved["network"]
-            if self.state.get("recipe") != recipe:
-                raise ValueError(
-                    f"{out} holds a run with other settings ({saved['provenance']['command']}): "
-                    "repeat that command to resume it, or choose another --out"
-                )
-            return
-        torch.manual_seed(recipe["seed"])
-        self._arguments, weights = _initial(recipe["init"])
-        self.state["initial"] = weights
-        out.mkdir(parents=True, exist_ok=True)
-        self.save("initial")
-
-    def network(self, *stages: str) -> FeatureNet:
-        """With the weights of the first of these stages that has begun."""
-        network = FeatureNet(**{k: v for k, v in self._arguments.items() if k != "arch"})
-        network.load_state_dict(next(self.state[s] for s in stages if s in self.state))
-        return network
-
-    def save(self, best: str, **changes: Any) -> None:
-        self.state.update(changes)
-        seed = self.state["recipe"]["seed"]
-        save_checkpoint(
-            self.path,
-            {
-                "network": self._arguments,
-                "weights": self.state[best],
-                "policy": _POLICY,
-                "provenance": {"command": self._command, "seed": seed, "version": __version__},
-                "state": self.state,
-            },
-        )
-
-
-def _initial(init: str | None) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
-    if init is None:
-        return {"arch": "features", "width": 96, "depth": 3}, FeatureNet(96, 3).state_dict()
-    if init in shipped_policies() or init.endswith(".onnx"):
-        file = read_policy_file(init)
-        arguments = {k: v for k, v in file.metadata["network"].items() if k != "parameters"}
-        tensors = onnx.load(file.name, load_external_data=False).graph.initializer
-        weights = {t.name: torch.tensor(onnx.numpy_helper.to_array(t)) for t in tensors}
-        weights = {k: v for k, v in weights.items() if k.endswith((".weight", ".bias"))}
-    else:
-        saved = load_checkpoint(init)
-        arguments, weights = saved["network"], saved["weights"]
-    if arguments["arch"] != "features":
-        raise ValueError(f"--init {init} is a {arguments['arch']}: give a `features` policy")
-    return arguments, weights
-
-
-def _label(run: _Run, draw: play.Draw, count: int, seed: int, purpose: int) -> list[np.ndarray]:
-    network, shards = run.network("initial"), []
-    for first in tqdm(range(0, count, _SHARD), "labelling", disable=None):
-        path = run.path.with_name("labels") / f"{purpose}-{first:06}.npy"
-        if not path.exists():
-            generators = (
-                play.generator(seed, purpose, n) for n in range(first, min(first + _SHARD, count))
-            )
-            buffer = io.BytesIO()
-            np.save(
-                buffer, np.concatenate([label_episode(draw(g), network, g) for g in generators])
-            )
-            path.parent.mkdir(exist_ok=True)
-            write_atomically(path, buffer.getvalue())
-        shards.append(np.load(path))
-    return shards
-
-
-def _fit(run: _Run, samples: torch.Tensor, seed: int, from_scratch: bool) -> None:
-    settings = (
-        Regression() if from_scratch else Regression(epochs=10, batch=256, learning_rate=3e-4)
-    )
-    network = run.network("fitted", "initial")
-    optimisers = make_optimisers(network)
-    for optimiser, saved in zip(optimisers, run.state.get("fitting", []), strict=False):
-        optimiser.load_state_dict(saved)
-    for epoch in tqdm(range(run.state["epoch"], settings.epochs), "fitting", disable=None):
-        loss = fit_epoch(network, optimisers, samples, settings, epoch, seed)
-        progress = {
-            "fitting": [o.state_dict() for o in optimisers],
-            "epoch": epoch + 1,
-            "deviance": loss,
-        }
-        run.save("fitted", fitted=network.state_dict(), **progress)
-
-
-def _fine_tune(run: _Run, draw: play.Draw, cases: int, seed: int) -> None:
-    settings, start = reinforce.Reinforce(), run.network("fitted")
-    network = run.network("fine-tuned", "fitted")
-    optimiser = torch.optim.Adam(network.parameters(), settings.learning_rate)
-    if run.state["update"]:
-        optimiser.load_state_dict(run.state["tuning"])
-    updates = range(run.state["update"], math.ceil(cases / settings.cases))
-    for number in tqdm(updates, "fine-tuning", disable=None):
-        reinforce.update(network, start, optimiser, draw, settings, number, seed)
-        progress = {"fine-tuned": network.state_dict(), "tuning": optimiser.state_dict()}
-        run.save("fitted", update=number + 1, **progress)
+# How many labelled episodes there are for each one of the other kinds.
+_PER_AXIS_EPISODE, _PER_CASE, _PER_VALIDATION = 4, 5, 10
+_PER_LESSON, _PER_LOOP, _PER_VALIDATION_LOOP = 100, 30, 140
 
 
 def train(
@@ -150,31 +52,158 @@ def train(
     init: str | None,
     command: str,
 ) -> dict[str, Any]:
-    """`episodes` are labelled; a fifth as many cases fine-tune, and a tenth as many validate."""
+    """`episodes` are labelled, and the other stages are as long in proportion."""
     torch.set_num_threads(1)
     draw: play.Draw = mixture if problem is None else load_problem(problem)
     count = episodes or _EPISODES["built-in" if problem is None else "own"]
-    run = _Run(out, {"seed": seed, "episodes": count, "problem": problem, "init": init}, command)
-    shards = _label(run, draw, count, seed, play.LABELS)
-    if problem is None:
-        shards += _label(run, Resolved, count // 4, seed, play.CALIBRATION)
-    samples = torch.from_numpy(np.concatenate(shards))
+    run = Run(out, {"seed": seed, "episodes": count, "problem": problem, "init": init}, command)
+    whole = problem is None and isinstance(run.network("initial"), PolicyNet)
+    settings = Regression(epochs=10, batch=256, learning_rate=3e-4) if init else Regression()
+
+    player = run.network("initial") if init else FeatureNet(1, 1)
+    samples = _label(run, play.LABELS, count, lambda g: labels.label_episode(draw(g), player, g))
     if len(samples) == 0:
         raise ValueError("the problem's fields have no error to learn from: check its solve()")
-    _fit(run, samples, seed, from_scratch=init is None)
-    _fine_tune(run, draw, math.ceil(count / 5), seed)
+    summary: dict[str, Any] = {"checkpoint": str(run.path), "samples": len(samples)}
+    _fit(run, element_part, samples, settings, "")
+    if whole:
+        axis_count = math.ceil(count / _PER_AXIS_EPISODE)
+        samples = _label(run, play.AXES, axis_count, axis_labels.label_episode)
+        _fit(run, lambda network: network.axes, samples, settings, "axis_")
+        _fit_forecast(run, math.ceil(count / _PER_LESSON))
+    del samples
 
     returns = run.state["returns"]
+    if not returns:
+        _fine_tune(run, draw, math.ceil(count / _PER_CASE))
     for stage in tqdm(("initial", "fitted", "fine-tuned"), "validating", disable=None):
         if stage not in returns:
-            returns[stage] = reinforce.validate(run.network(stage), draw, max(count // 10, 4), seed)
+            cases = max(count // _PER_VALIDATION, 4)
+            returns[stage] = reinforce.validate(run.network(stage), draw, cases, seed)
             run.save("fitted")
     # An untrained network ranks passably but is not calibrated, so it is no candidate.
     best = max(list(returns)[init is None :], key=lambda stage: np.mean(returns[stage]))
-    run.save(best)
-    summary = {"checkpoint": str(run.path), "samples": len(samples), "kept": best}
+    summary["kept"] = best
     for stage, before in ("fitted", "initial"), ("fine-tuned", "fitted"):
-        change = np.subtract(returns[stage], returns[before])
-        summary[f"return_of_{stage}_over_{before}"] = float(change.mean())
-        summary[f"standard_error_{stage}"] = float(change.std(ddof=1) / np.sqrt(len(change)))
+        summary |= _change(returns, stage, before, "")
+    if not whole:
+        run.save(best)
+        return summary
+
+    network = run.network("hindsight")
+    element_part(network).load_state_dict(element_part(run.network(best)).state_dict())
+    assert isinstance(network, PolicyNet)
+    _fine_tune_forecast(run, network, math.ceil(count / _PER_LOOP))
+    returns = _validate_loops(run, max(count // _PER_VALIDATION_LOOP, 2))
+    summary["kept_for_loops"] = max(returns, key=lambda stage: np.mean(returns[stage]))
+    for stage, before in ("hindsight", "fitted"), ("reinforced", "hindsight"):
+        summary |= _change(returns, stage, before, "loop_")
+    run.save(summary["kept_for_loops"])
+    run.save_stage("fitted")
+    run.save_stage("hindsight")
     return summary
+
+
+def _change(returns: dict[str, Any], stage: str, before: str, prefix: str) -> dict[str, float]:
+    change = np.subtract(returns[stage], returns[before])
+    return {
+        f"{prefix}return_of_{stage}_over_{before}": float(change.mean()),
+        f"{prefix}standard_error_{stage}": float(change.std(ddof=1) / np.sqrt(len(change))),
+    }
+
+
+def _label(
+    run: Run, purpose: int, count: int, label: Callable[[np.random.Generator], np.ndarray]
+) -> np.ndarray:
+    def shard(first: int) -> np.ndarray:
+        numbers = range(first, min(first + _SHARD, count))
+        return np.concatenate([label(play.generator(run.seed, purpose, n)) for n in numbers])
+
+    shards = [
+        run.kept(f"{purpose}-{first:06}", partial(shard, first))
+        for first in tqdm(range(0, count, _SHARD), "labelling", disable=None)
+    ]
+    return np.concatenate(shards if purpose == play.AXES else list(map(labels.widened, shards)))
+
+
+def _fit(
+    run: Run,
+    part_of: Callable[[Any], Perceptron],
+    samples: np.ndarray,
+    settings: Regression,
+    prefix: str,
+) -> None:
+    """`prefix` tells this part's progress from the other's in the run's state."""
+    network = run.network("fitted", "initial")
+    part, rows = part_of(network), torch.from_numpy(samples)
+    optimisers = make_optimisers(part)
+    for optimiser, saved in zip(optimisers, run.state.get(f"{prefix}fitting", []), strict=False):
+        optimiser.load_state_dict(saved)
+    epochs = range(run.state.get(f"{prefix}epoch", 0), settings.epochs)
+    for epoch in tqdm(epochs, "fitting", disable=None):
+        progress = {
+            "deviance": fit_epoch(part, optimisers, rows, settings, epoch, run.seed),
+            "fitting": [o.state_dict() for o in optimisers],
+            "epoch": epoch + 1,
+        }
+        progress = {prefix + key: value for key, value in progress.items()}
+        run.save("fitted", fitted=network.state_dict(), **progress)
+
+
+def _rehearsal(run: Run, purpose: int, number: int) -> tuple[Rehearsal, Reference]:
+    rehearsal, fitted = Rehearsal(run.seed, purpose, number), run.network("fitted")
+    return rehearsal, rehearsal.reference(play.Explorer(fitted, 0.0, rehearsal.rng))
+
+
+def _fit_forecast(run: Run, cases: int) -> None:
+    if "hindsight" in run.state:
+        return
+    network = run.network("fitted")
+    assert isinstance(network, PolicyNet)
+    lessons = [
+        lesson
+        for number in tqdm(range(cases), "looking back", disable=None)
+        for lesson in hindsight.lessons(network, *_rehearsal(run, play.HINDSIGHT, number))
+    ]
+    losses = hindsight.fit(network, lessons, play.generator(run.seed, play.HINDSIGHT, cases))
+    run.save("hindsight", hindsight=network.state_dict(), cross_entropy=losses)
+
+
+def _fine_tune(run: Run, draw: play.Draw, cases: int) -> None:
+    settings, start = reinforce.Reinforce(), run.network("fitted")
+    network: Network = run.network("fine-tuned", "fitted")
+    optimiser = torch.optim.Adam(element_part(network).parameters(), settings.learning_rate)
+    if run.state["update"]:
+        optimiser.load_state_dict(run.state["tuning"])
+    updates = range(run.state["update"], math.ceil(cases / settings.cases))
+    for number in tqdm(updates, "fine-tuning", disable=None):
+        reinforce.update(network, start, optimiser, draw, settings, number, run.seed)
+        progress = {"fine-tuned": network.state_dict(), "tuning": optimiser.state_dict()}
+        run.save("fitted", update=number + 1, **progress)
+
+
+def _fine_tune_forecast(run: Run, network: PolicyNet, cases: int) -> None:
+    path = run.state.get("search") or [torch.from_numpy(search.weights_of(network.forecast))]
+    for number in tqdm(range(len(path) - 1, cases), "fine-tuning on loops", disable=None):
+        case = _rehearsal(run, play.LOOPS, number)
+        path.append(torch.from_numpy(loop_rewards.update(network, path[-1].numpy(), *case)))
+        run.save("hindsight", search=path)
+    search.assign(network.forecast, search.averaged([weights.numpy() for weights in path]))
+    run.save("hindsight", reinforced=network.state_dict())
+
+
+def _validate_loops(run: Run, cases: int) -> dict[str, list[float]]:
+    stages = "fitted", "hindsight", "reinforced"
+    returns = run.state.setdefault("loop_returns", {stage: [] for stage in stages})
+    for number in tqdm(range(len(returns["fitted"]), cases), "validating on loops", disable=None):
+        rehearsal, reference = _rehearsal(run, play.LOOP_VALIDATION, number)
+        terms = rehearsal.terms()
+        for stage in stages:
+            network = run.network(stage)
+            assert isinstance(network, PolicyNet)
+            weights = search.weights_of(network.forecast)
+            returns[stage].append(
+                loop_rewards.reward(network, rehearsal, reference, terms, weights)
+            )
+        run.save("hindsight")
+    return returns

@@ -1,0 +1,90 @@
+"""Fit the forecast to where the error really went.
+
+At every remesh of a rehearsal, the forecast says how the error will be spread over the mesh during
+the horizon. The label is how it was spread on the finest mesh, and the loss is the cross-entropy.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from amr_policy import RefinementController
+from amr_policy._anticipate import corrections as inputs
+from amr_policy._anticipate import forecast
+from amr_policy._anticipate.drift import Drift
+from amr_policy._anticipate.transport import sweep
+from amr_policy._estimate.errors import ErrorModel
+from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy.training.default import episodes, search
+from amr_policy.training.default.network import PolicyNet
+from amr_policy.training.default.rehearsals import DEPTH, MOMENTS, Reference, Rehearsal
+from amr_policy.training.default.search import BIAS, Search
+
+SETTINGS = Search(
+    {
+        "weight": (0.15, [inputs.UNEXPLAINED, inputs.SPEED, inputs.REACH]),
+        "spreading": (0.15, [BIAS, inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.SYSTEM]),
+        "path": (0.03, [BIAS, inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.UNEXPLAINED]),
+        "reach": (0.08, [BIAS, inputs.SYSTEM]),
+    },
+    rate=3.0,
+    clip=0.1,
+)
+PASSES = 8  # over the lessons
+_FLOOR = 0.02  # the share of a forecast that is spread evenly, so that the loss is bounded
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """One remesh. Errors are those that the elements would have at the finest size."""
+
+    mesh: MeshSnapshot
+    error: np.ndarray
+    drift: Drift
+    motion: np.ndarray
+    label: np.ndarray  # each element's share of the error to come
+
+    def reward(self, weights: np.ndarray) -> float:
+        learned = inputs.correct(search.as_network(weights), self.motion)
+        none = np.zeros_like(self.error)
+        model = ErrorModel(self.error * learned.weight, none, none)
+        swept = sweep(model, self.mesh, forecast.corrected(self.drift, learned)).error
+        return float(self.label @ np.log(swept / swept.sum() + _FLOOR * self.mesh.volume))
+
+
+def lessons(network: PolicyNet, rehearsal: Rehearsal, reference: Reference) -> list[Lesson]:
+    policy, found = episodes.Explorer(network, 0.0, rehearsal.rng), []
+    times, tree = rehearsal.interval * np.arange(1, MOMENTS + 1), rehearsal.tree
+
+    def witness(look: forecast.Foresight) -> None:
+        if look.start < times[0] or look.start + look.horizon > times[-1]:
+            return
+        during = np.linspace(look.start, look.start + look.horizon, 32)
+        weights = np.maximum(1 - np.abs(during[:, None] - times) / rehearsal.interval, 0)
+        depth = np.rint(-np.log2(look.mesh.volume * tree.roots) / 2).astype(int)
+        label = np.bincount(tree.leaves(depth).owner, weights.sum(axis=0) @ reference.errors)
+        error = look.model.error * look.model.decay ** (DEPTH - depth)
+        mesh = copy.deepcopy(replace(look.mesh, coordinates=None))
+        found.append(Lesson(mesh, error, look.drift, look.motion, label / label.sum()))
+
+    def prepare(amr: RefinementController) -> None:
+        amr._loop.witness = witness
+
+    rehearsal.run(policy, replace(rehearsal.terms(), end=MOMENTS), reference, prepare)
+    return found
+
+
+def fit(network: PolicyNet, found: list[Lesson], rng: np.random.Generator) -> dict[str, float]:
+    """Sets the network's forecast, and returns the mean loss before and after."""
+    path = [search.weights_of(network.forecast)]
+    order = np.concatenate([rng.permutation(len(found)) for _ in range(PASSES)])
+    for first in range(0, len(order), SETTINGS.trials):
+        trials = [found[n].reward for n in order[first : first + SETTINGS.trials]]
+        path.append(SETTINGS.update(path[-1], trials, rng))
+    stages = {"before": path[0], "after": search.averaged(path)}
+    search.assign(network.forecast, stages["after"])
+    return {
+        stage: -sum(lesson.reward(weights) for lesson in found) / max(len(found), 1)
+        for stage, weights in stages.items()
+    }

@@ -1,0 +1,61 @@
+"""Fine-tune the forecast on the true final error of whole time loops, at equal total cost."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from amr_policy._anticipate import corrections as inputs
+from amr_policy.training.default import episodes, search
+from amr_policy.training.default.network import PolicyNet
+from amr_policy.training.default.rehearsals import Reference, Rehearsal, Terms
+from amr_policy.training.default.search import BIAS, Search
+
+_ORDER, _CONTINUOUS, _SYSTEM = inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.SYSTEM
+_SHAPE = [inputs.DECAY, inputs.GROWTH, inputs.COARSENESS, inputs.SHARPNESS]
+_PRODUCTS = [inputs.HIGH_ORDER_COARSENESS, inputs.HIGH_ORDER_SHARPNESS]
+_TIMING = [inputs.UNDIRECTED, inputs.TRAVEL, inputs.RATE, inputs.UNEXPLAINED]
+
+SETTINGS = Search(
+    {
+        "weight": (0.25, [*_SHAPE, *_PRODUCTS, inputs.UNEXPLAINED, inputs.SPEED]),
+        "growth": (0.1, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM, inputs.SHARPNESS, inputs.UNDIRECTED]),
+        "later_growth": (0.13, [BIAS, _ORDER, _SYSTEM]),
+        "decay": (0.1, [BIAS, _ORDER, inputs.SHARPNESS]),
+        "spreading": (0.3, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM]),
+        "path": (0.035, [BIAS, _ORDER, _CONTINUOUS, inputs.UNEXPLAINED]),
+        "reach": (0.12, [BIAS, _SYSTEM]),
+        "extent": (0.16, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM, *_TIMING]),
+    },
+    rate=1.2,
+    clip=0.25,
+    trials=5,
+)
+
+# The error of these problems falls about as the cost to this power, by the order of the elements.
+_SLOPE = {1: 1.4, 2: 2.4}
+
+
+def reward(
+    network: PolicyNet,
+    rehearsal: Rehearsal,
+    reference: Reference,
+    terms: Terms,
+    weights: np.ndarray,
+) -> float:
+    """Minus the logarithm of the error that the run would have at unit cost."""
+    policy = episodes.Explorer(network, 0.0, rehearsal.rng)
+    policy.forecast = search.as_network(weights)
+    outcome = rehearsal.run(policy, terms, reference)
+    return -math.log(outcome.error) - _SLOPE[rehearsal.simulation.order] * math.log(outcome.cost)
+
+
+def update(
+    network: PolicyNet, weights: np.ndarray, rehearsal: Rehearsal, reference: Reference
+) -> np.ndarray:
+    """From several runs of one case, each on its own terms."""
+    trials: list[search.Trial] = [
+        partial(reward, network, rehearsal, reference, rehearsal.terms())
+        for _ in range(SETTINGS.trials)
+    ]
+    return SETTINGS.update(weights, trials, rehearsal.rng)
