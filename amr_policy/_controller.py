@@ -8,7 +8,9 @@ import numpy as np
 
 from amr_policy._core import AdaptResult, Core
 from amr_policy._estimate.loading import load_estimator
-from amr_policy._hosts.pymfem.host import PyMFEMHost, team_for
+from amr_policy._hosts.common.host import MFEMHost, team_for
+from amr_policy._hosts.common.program import Program
+from amr_policy._hosts.pymfem.program import PyMFEMProgram
 from amr_policy._loop import Loop
 from amr_policy._options import Options
 from amr_policy._support.clock import Clock
@@ -42,6 +44,8 @@ class RefinementController:
         interval: the simulated time between the remeshes of `step`, if it is not to choose.
     """
 
+    _program: Program = PyMFEMProgram()
+
     def __init__(
         self,
         field: Any,
@@ -64,7 +68,7 @@ class RefinementController:
         interval: float | None = None,
         remesh_cost: float = 40,
     ) -> None:
-        team, clock = team_for(field, comm), Clock()
+        team, clock = team_for(self._program, field, comm), Clock()
         team.agree(call="RefinementController")
         with team.together():
             options = Options(
@@ -83,10 +87,10 @@ class RefinementController:
                 interval=interval,
                 remesh_cost=remesh_cost,
             )
-            self._host = PyMFEMHost(field, components, options, team, clock)
+            self._host = MFEMHost(self._program, field, components, options, team, clock)
             estimator, identity = load_estimator(policy, options.threads)
         team.agree(**options.summary(), policy=identity, **self._host.summary())
-        self._core = Core(self._host, estimator, options, clock, WarnOnce())
+        self._core = Core(self._host, estimator, options, clock, WarnOnce(self._program.warn))
         self._loop = Loop(self._core)
         self._refined = self._stopped = False
 

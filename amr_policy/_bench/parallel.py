@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from amr_policy._controller import RefinementController
-from amr_policy._hosts.pymfem.bindings import component_view
+from amr_policy._hosts.common.bindings import component_view
 
 REPEATS = 9
 VELOCITY = np.array([0.8, 0.6])

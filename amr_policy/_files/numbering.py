@@ -14,8 +14,8 @@ import mfem.ser as mfem
 import numpy as np
 
 from amr_policy._files.saved import SavedField, SavedMesh, lay
-from amr_policy._hosts.pymfem import checks, reading
-from amr_policy._hosts.pymfem.observed import Subject
+from amr_policy._hosts.common import checks, reading
+from amr_policy._hosts.common.observed import Subject
 from amr_policy._mesh.frames import Frames, element_frames
 from amr_policy._mesh.function import Function
 from amr_policy._mesh.reference import PYRAMID

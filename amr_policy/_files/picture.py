@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from amr_policy._files.scoring import Scored
-from amr_policy._hosts.pymfem.reading import read_coordinates
+from amr_policy._hosts.common.reading import read_coordinates
 from amr_policy._mesh.frames import element_frames
 from amr_policy._mesh.function import Function, mean_of
 from amr_policy._support.atomic import write_atomically

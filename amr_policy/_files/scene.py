@@ -15,8 +15,8 @@ from amr_policy._files.isolation import Child
 from amr_policy._files.numbering import as_numbered
 from amr_policy._files.rounding import Rounding, rounding_of, rounding_of_coordinates
 from amr_policy._files.text import Source
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import checks, reading
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import checks, reading
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._support.team import ALONE
 

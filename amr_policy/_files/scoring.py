@@ -12,7 +12,8 @@ from amr_policy._estimate.loading import load_estimator
 from amr_policy._files.noise import Discounting
 from amr_policy._files.rounding import EXACT
 from amr_policy._files.scene import Scene
-from amr_policy._hosts.pymfem.host import PyMFEMHost
+from amr_policy._hosts.common.host import MFEMHost
+from amr_policy._hosts.pymfem.program import PyMFEMProgram
 from amr_policy._mesh.function import Function
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._options import Options
@@ -36,7 +37,7 @@ class Scored:
     function: Function  # what was looked at
 
 
-class _SavedHost(PyMFEMHost):
+class _SavedHost(MFEMHost):
     """For scoring only. The scene knows neighbours and depths that its mesh does not."""
 
     def __init__(self, scene: Scene, components: Any, options: Options, clock: Clock) -> None:
@@ -45,7 +46,7 @@ class _SavedHost(PyMFEMHost):
             field = mfem.ComplexGridFunction(field.FESpace())
             field.real().Assign(scene.parts[0])
             field.imag().Assign(scene.parts[1])
-        super().__init__(field, components, options, ALONE, clock)
+        super().__init__(PyMFEMProgram(), field, components, options, ALONE, clock)
         self._scene = scene
 
     def connectivity(self) -> Connectivity:

@@ -1,62 +1,76 @@
 """The ranks that decide together. A serial run is a team of one."""
 
 import math
+import pickle
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-_TAG = 7345
+
+class Link(Protocol):
+    """An MPI communicator. Its messages never meet those of the user's program."""
+
+    size: int
+    rank: int
+
+    def has_ranks_of(self, other: Any) -> bool:
+        """Whether another link has the same ranks in the same order. It does not communicate."""
+
+    def sum(self, values: np.ndarray) -> None:
+        """This and the next two work in place, on doubles."""
+
+    def max(self, values: np.ndarray) -> None: ...
+
+    def scan(self, values: np.ndarray) -> None:
+        """The sum over this rank and the lower ones."""
+
+    def gather(self, mine: bytes) -> list[bytes]:
+        """What each rank gives, on all ranks."""
+
+    def swap(self, outgoing: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Exchange arrays of bytes with ranks that name us in turn."""
 
 
 class Team:
-    """Reductions over an mpi4py communicator, or over this process alone if there is none."""
+    """Reductions over a link, or over this process alone if there is none."""
 
-    def __init__(self, comm: Any = None) -> None:
-        self.size: int = 1 if comm is None else comm.Get_size()
-        self.comm = _duplicate(comm) if self.size > 1 else comm
-        self.rank: int = 0 if comm is None else comm.Get_rank()
+    def __init__(self, link: Link | None = None) -> None:
+        self.link: Any = link
+        self.size, self.rank = (1, 0) if link is None else (link.size, link.rank)
         # What this rank has sent so far: collectives, their bytes, messages, their bytes.
         self.traffic = np.zeros(4, np.int64)
 
     def sum(self, values: Any) -> Any:
-        return self._reduce("Allreduce", values, "SUM")
+        return values if self.size == 1 else self._reduce(self.link.sum, values)
 
     def max(self, values: Any) -> Any:
-        return self._reduce("Allreduce", values, "MAX")
+        return values if self.size == 1 else self._reduce(self.link.max, values)
 
     def before(self, count: int) -> int:
         """The sum of `count` over the lower ranks."""
-        return int(self._reduce("Scan", count, "SUM")) - count
+        return 0 if self.size == 1 else int(self._reduce(self.link.scan, count)) - count
 
-    def _reduce(self, collective: str, values: Any, operation: str) -> Any:
-        if self.size == 1:
-            return values
-        from mpi4py import MPI
-
-        result = np.array(values, np.float64)
-        getattr(self.comm, collective)(MPI.IN_PLACE, result, getattr(MPI, operation))
+    def _reduce(self, collective: Callable[[np.ndarray], None], values: Any) -> Any:
+        result = np.array(values, np.float64, order="C")
+        collective(result)
         self.traffic[:2] += 1, result.nbytes
         return result[()]
 
+    def _gather(self, mine: Any) -> list[Any]:
+        return [pickle.loads(piece) for piece in self.link.gather(pickle.dumps(mine))]
+
     def swap(self, outgoing: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Exchange arrays, alike but for their length, with ranks that name us in turn."""
-        from mpi4py import MPI
-
-        outgoing = {rank: np.ascontiguousarray(rows) for rank, rows in outgoing.items()}
-        sends = [self.comm.Isend([rows, MPI.BYTE], rank, _TAG) for rank, rows in outgoing.items()]
-        incoming, status = {}, MPI.Status()
-        for rank, rows in outgoing.items():
-            self.comm.Probe(rank, _TAG, status)
-            raw = np.empty(status.Get_count(MPI.BYTE), np.uint8)
-            self.comm.Recv(raw, rank, _TAG)
-            incoming[rank] = raw.view(rows.dtype).reshape(-1, *rows.shape[1:])
-            self.traffic[2:] += 1, rows.nbytes
-        MPI.Request.Waitall(sends)
-        return incoming
+        raw = {rank: rows.ravel().view(np.uint8) for rank, rows in outgoing.items()}
+        self.traffic[2:] += len(raw), sum(map(len, raw.values()))
+        incoming = self.link.swap(raw)
+        return {
+            rank: incoming[rank].view(rows.dtype).reshape(-1, *rows.shape[1:])
+            for rank, rows in outgoing.items()
+        }
 
     def agree(self, **facts: Any) -> None:
         """Raise on all ranks unless they give the same plain values. Floats may differ by rounding.
@@ -68,7 +82,7 @@ class Team:
         digest = zlib.crc32(repr(facts).encode())
         if sum(self.max([digest, -digest])) == 0:
             return
-        first, *others = self.comm.allgather(facts)
+        first, *others = self._gather(facts)
         for rank, theirs in enumerate(others, 1):
             for name in first | theirs:
                 if not _alike(first.get(name), theirs.get(name)):
@@ -94,7 +108,7 @@ class Team:
             return
         kinds = (ValueError, TypeError, OSError, UserWarning)
         kind = next((k for k in kinds if isinstance(failure, k)), RuntimeError)
-        kind, message = self.comm.bcast((kind, str(failure)), root=first)
+        kind, message = self._gather((kind, str(failure)) if self.rank == first else None)[first]
         raise kind(f"on rank {first}: {message}") from failure
 
 
@@ -107,20 +121,6 @@ def _alike(one: Any, other: Any) -> bool:
     if isinstance(one, list) and isinstance(other, list):
         return len(one) == len(other) and all(map(_alike, one, other))
     return bool(one == other)
-
-
-@cache
-def _key() -> int:
-    from mpi4py import MPI
-
-    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
-
-
-def _duplicate(comm: Any) -> Any:
-    """Our messages must not meet the user's. MPI has few communicators, so controllers share it."""
-    if comm.Get_attr(_key()) is None:
-        comm.Set_attr(_key(), comm.Dup())
-    return comm.Get_attr(_key())
 
 
 class Halo:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from amr_policy._estimate.window.observation import neighbour_table, observe_windows
-from amr_policy._hosts.pymfem.reading import take_snapshot
+from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._sim.fields import new_field
 from amr_policy._sim.meshes import box, depths, sample
 

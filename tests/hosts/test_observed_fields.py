@@ -6,7 +6,7 @@ import pytest
 from mfem_cases import bump, field_on, front, h1, jittered, l2, state, values
 
 from amr_policy import RefinementController
-from amr_policy._hosts.pymfem.vector_elements import read_vector_field
+from amr_policy._hosts.common.vector_elements import read_vector_field
 from amr_policy._sim.fields import interpolate
 from amr_policy._sim.meshes import box, centres, sample
 

@@ -6,6 +6,7 @@ import pytest
 from mpi4py import MPI
 
 from amr_policy import RefinementController
+from amr_policy._hosts.pymfem.link import Mpi4pyLink
 from amr_policy._plan.marking import top_k
 from amr_policy._sim.fields import interpolate, l2_error, new_field
 from amr_policy._support.team import Team
@@ -42,7 +43,7 @@ for scores in (
     1 + rng.integers(0, 3, 30) * 2.0**-52,
 ):
     for k in 0, 1, 5, 17, 60, 1000:
-        assert top_k(scores, k, Team(comm)).tolist() == my_share(scores, k)
+        assert top_k(scores, k, Team(Mpi4pyLink(comm))).tolist() == my_share(scores, k)
 
 u = piece()
 amr = RefinementController(u, comm=comm)
@@ -92,7 +93,7 @@ with pytest.raises(ValueError, match="differ in velocity"):
 with pytest.raises(ValueError, match="differ in call"):
     amr.track(piece()) if comm.rank else amr.adapt()
 assert amr.adapt()
-assert amr._core.host.team.comm.Compare(comm) == MPI.CONGRUENT
+assert amr._core.host.team.link.comm.Compare(comm) == MPI.CONGRUENT
 
 if comm.allreduce(1) == 3 and comm.rank == 0:
     print("all 3 ranks agree")

@@ -12,7 +12,7 @@ import torch
 from amr_policy import RefinementController
 from amr_policy._cli import main
 from amr_policy._estimate.window.observation import neighbour_table, observe_windows
-from amr_policy._hosts.pymfem.reading import take_snapshot
+from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._policy.file import read_policy_file
 from amr_policy._policy.network import load_policy
 from amr_policy._sim.fields import interpolate, new_field

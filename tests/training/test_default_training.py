@@ -8,7 +8,7 @@ import torch
 from amr_policy import RefinementController
 from amr_policy._cli import main
 from amr_policy._estimate.features.observation import COUNT
-from amr_policy._hosts.pymfem.reading import take_snapshot
+from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._sim.fields import interpolate, new_field, squared_errors
 from amr_policy._sim.meshes import box
 from amr_policy.training import Problem

@@ -13,7 +13,7 @@ import mfem.ser as mfem
 import numpy as np
 
 from amr_policy._estimate.features import axes
-from amr_policy._hosts.pymfem.reading import read_connectivity, read_coordinates, read_field
+from amr_policy._hosts.common.reading import read_connectivity, read_coordinates, read_field
 from amr_policy._mesh.function import Block
 from amr_policy._mesh.reference import BOXES
 from amr_policy._mesh.snapshot import MeshSnapshot, mesh_snapshot

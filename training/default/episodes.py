@@ -12,10 +12,10 @@ import torch
 from amr_policy import RefinementController
 from amr_policy._estimate.features.estimator import FeatureEstimator, Kind
 from amr_policy._estimate.features.observation import LATER, OUTPUTS
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.observed import Subject
-from amr_policy._hosts.pymfem.reading import take_snapshot
-from amr_policy._hosts.pymfem.remesh import Remesher
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.observed import Subject
+from amr_policy._hosts.common.reading import take_snapshot
+from amr_policy._hosts.common.remesh import Remesher
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._sim.fields import new_field
 from amr_policy._support.clock import Clock

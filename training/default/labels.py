@@ -3,7 +3,7 @@
 import numpy as np
 
 from amr_policy._estimate.features.observation import COUNT, LATER, OUTPUTS, kind, observe
-from amr_policy._hosts.pymfem.reading import read_field, take_snapshot
+from amr_policy._hosts.common.reading import read_field, take_snapshot
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy.training.default import episodes
 from amr_policy.training.default.levels import later_levels

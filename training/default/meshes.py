@@ -6,7 +6,7 @@ import mfem.ser as mfem
 import numpy as np
 from scipy.spatial import Delaunay
 
-from amr_policy._hosts.pymfem.bindings import component_view
+from amr_policy._hosts.common.bindings import component_view
 from amr_policy._mesh.reference import CUBE, SHAPES, SQUARE
 
 KINDS = {  # and how often each is drawn

@@ -10,7 +10,7 @@ from functools import lru_cache
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._hosts.pymfem.reading import take_snapshot
+from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._sim.fields import follow_mesh
 from amr_policy._sim.meshes import box
 from amr_policy.training.paper.advection import advect

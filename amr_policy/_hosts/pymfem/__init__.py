@@ -1,1 +1,1 @@
-"""The host for PyMFEM objects."""
+"""What only a Python program needs: finding and holding its objects, and mpi4py."""

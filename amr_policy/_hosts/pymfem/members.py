@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.common import bindings as bind
 
 
 def _words(thing: Any, count: int) -> list[int]:

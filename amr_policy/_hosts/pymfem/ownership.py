@@ -7,8 +7,10 @@ once something has been found that keeps its object alive.
 from collections.abc import Iterator
 from typing import Any
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.blocks import has_block
+from amr_policy._hosts.common.quadrature import space_address
+from amr_policy._hosts.pymfem import census, members
 
 _CONTAINERS = "GridFunction", "Mesh", "DataCollection", "FiniteElementSpaceHierarchy"
 
@@ -68,3 +70,60 @@ def _contents(thing: Any) -> Iterator[Any]:
     elif bind.is_a(thing, "FiniteElementSpaceHierarchy"):
         for space in map(thing.GetFESpaceAtLevel, range(thing.GetNumLevels())):
             yield from (space, space.GetMesh())
+
+
+def hold_quadrature_space(thing: Any) -> Any:
+    """The object that owns the space. It reads nothing of the space."""
+    mfem, where = bind.library(thing), space_address(thing)
+
+    def reads_own(function: Any) -> bool:  # as one does that came from a file
+        return function.thisown and function.OwnsSpace() and space_address(function) == where
+
+    for everywhere in False, True:
+        cls = mfem.QuadratureSpaceBase
+        found = census.find(cls, lambda s: s.thisown and bind.address(s) == where, everywhere)
+        if found is None:
+            found = census.find(mfem.QuadratureFunction, reads_own, everywhere)
+        if found is not None:
+            members.quadrature_space_ints(mfem)
+            return found
+    raise ValueError(
+        "the QuadratureSpace of this QuadratureFunction has been freed, as PyMFEM does not keep it "
+        "alive: hold a reference to it, as in `function.space = space`"
+    )
+
+
+def hold_rule(rule: Any) -> Any:
+    cls, where = bind.library(rule).IntegrationRule, bind.address(rule)
+    for everywhere in False, True:
+        found = census.find(cls, lambda r: r is not rule and bind.address(r) == where, everywhere)
+        if found is not None:
+            return found
+    raise ValueError(
+        "the IntegrationRule of this QuadratureSpace may have been freed, as PyMFEM does not "
+        "keep it alive: hold a reference to it, as in `space.rule = rule`"
+    )
+
+
+def hold_offsets(blocks: Any) -> Any:
+    """A BlockVector only points into its offsets. Attach the user's array to it, or a new one."""
+    if not (hasattr(blocks, "_offsets") and members.uses_offsets(blocks, blocks._offsets)):
+        mfem = bind.library(blocks)
+        found = census.find(mfem.intArray, lambda a: a.thisown and members.uses_offsets(blocks, a))
+        blocks._offsets = mfem.intArray() if found is None else found
+    return blocks._offsets
+
+
+def hold_block_vector(vector: Any, fields: list[Any]) -> Any:
+    """It reads nothing of a block, which may have been freed."""
+    if vector.thisown or any(members.is_true_vector(vector, field) for field in fields):
+        return None
+    cls = bind.library(vector).BlockVector
+    for everywhere in False, True:
+        found = census.find(cls, lambda b: b.thisown and has_block(b, vector), everywhere)
+        if found is not None:
+            return found
+    raise ValueError(
+        "this vector of true dofs belongs to an object that has been freed, or that is no "
+        "BlockVector: hold a reference to its BlockVector, or copy it with Vector(x)"
+    )

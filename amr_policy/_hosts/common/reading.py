@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.common import bindings as bind
 from amr_policy._mesh.function import Block, Function
 from amr_policy._mesh.reference import SHAPES, Basis, fit_basis, vertex_basis
 from amr_policy._mesh.snapshot import Connectivity, Snapshot, mesh_snapshot

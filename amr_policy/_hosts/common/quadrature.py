@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census, members, reading
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import reading
+from amr_policy._hosts.common.program import Program
 from amr_policy._mesh.point_data import determined_degree
 from amr_policy._mesh.reference import SHAPES
 
@@ -29,11 +30,15 @@ class Points:
 class Quadrature:
     """One QuadratureSpace, found from itself or a function on it, and kept alive."""
 
-    def __init__(self, thing: Any, mesh: Any) -> None:
-        self._mesh, self._mfem = mesh, bind.library(mesh)
-        self._keeper = _keeper(thing)
+    def __init__(self, program: Program, thing: Any, mesh: Any) -> None:
+        self._program, self._mesh, self._mfem = program, mesh, bind.library(mesh)
+        self._keeper = program.hold_quadrature_space(thing)
         self.space = space = _space_of(self._keeper)
-        members.quadrature_space_ints(self._mfem)
+        if bind.is_a(space, "FaceQuadratureSpace"):
+            raise ValueError(
+                "data on a FaceQuadratureSpace cannot follow the mesh, since new faces have no "
+                "parent: keep it in the elements, or make it anew after a remesh"
+            )
         if bind.address(space.GetMesh()) != bind.address(mesh):
             raise ValueError(
                 "a QuadratureSpace is on another mesh than the controller's field: "
@@ -62,8 +67,8 @@ class Quadrature:
     def live_functions(self) -> list[Any]:
         """Any that were left behind would no longer fit their space."""
         found = dict(self.functions)
-        for function in census.instances(self._mfem.QuadratureFunction):
-            space = hasattr(function, "this") and function.thisown and function.GetSpace()
+        for function in self._program.instances(self._mfem.QuadratureFunction):
+            space = function.GetSpace()
             if space and bind.address(space) == bind.address(self.space):
                 found.setdefault(bind.address(function), function)
         return list(found.values())
@@ -102,29 +107,17 @@ class Quadrature:
 
     def rebuild(self) -> None:
         """For the mesh as it is now, in place. The caller resizes the functions."""
-        fresh = self._mfem.QuadratureSpace(self._mesh, self.own_rule or self._order)
-        members.swap_quadrature_spaces(self.space, fresh)
+        self._program.remake_quadrature_space(self.space, self._mesh, self.own_rule)
         self._sequence = self._mesh.GetSequence()
 
     def _find_own_rule(self) -> Any:
-        mfem, shapes = self._mfem, reading.elements_by_shape(self._mesh)
+        shapes = reading.elements_by_shape(self._mesh)
         if len(shapes) != 1:  # MFEM takes a rule of the user's only for one shape
             return None
         rule = self.space.GetIntRule(0)
-        where = bind.address(rule)
-        if where == bind.address(mfem.IntRules.Get(*shapes, self._order)):
+        if bind.address(rule) == bind.address(self._mfem.IntRules.Get(*shapes, self._order)):
             return None
-        for everywhere in False, True:
-            cls = mfem.IntegrationRule
-            found = census.find(
-                cls, lambda r: r is not rule and bind.address(r) == where, everywhere
-            )
-            if found is not None:
-                return found
-        raise ValueError(
-            "the IntegrationRule of this QuadratureSpace may have been freed, as PyMFEM does not "
-            "keep it alive: hold a reference to it, as in `space.rule = rule`"
-        )
+        return self._program.hold_rule(rule)
 
 
 def _stale() -> ValueError:
@@ -143,28 +136,3 @@ def space_address(thing: Any) -> int:
     if (space := _space_of(thing)) is None:
         raise ValueError("this QuadratureFunction has no space: make it with one")
     return bind.address(space)
-
-
-def _keeper(thing: Any) -> Any:
-    """The object that owns the space. It reads nothing of the space."""
-    mfem, where = bind.library(thing), space_address(thing)
-
-    def reads_own(function: Any) -> bool:  # as one does that came from a file
-        return function.thisown and function.OwnsSpace() and space_address(function) == where
-
-    for everywhere in False, True:
-        cls = mfem.QuadratureSpaceBase
-        found = census.find(cls, lambda s: s.thisown and bind.address(s) == where, everywhere)
-        if bind.is_a(found, "FaceQuadratureSpace"):
-            raise ValueError(
-                "data on a FaceQuadratureSpace cannot follow the mesh, since new faces have no "
-                "parent: keep it in the elements, or make it anew after a remesh"
-            )
-        if found is None:
-            found = census.find(mfem.QuadratureFunction, reads_own, everywhere)
-        if found is not None:
-            return found
-    raise ValueError(
-        "the QuadratureSpace of this QuadratureFunction has been freed, as PyMFEM does not keep it "
-        "alive: hold a reference to it, as in `function.space = space`"
-    )

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import reading
-from amr_policy._hosts.pymfem.coarsenable import EDGES, transforms_dofs
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import reading
+from amr_policy._hosts.common.coarsenable import EDGES, transforms_dofs
 from amr_policy._mesh import piola
 from amr_policy._mesh.function import Observed
 from amr_policy._mesh.reference import SHAPES

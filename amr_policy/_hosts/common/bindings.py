@@ -1,4 +1,4 @@
-"""PyMFEM's objects seen from numpy. Every view dangles after the next change to its object."""
+"""MFEM's objects seen from numpy. Every view dangles after the next change to its object."""
 
 import importlib
 import sys
@@ -9,7 +9,9 @@ import numpy as np
 
 
 def mfem_of(thing: object) -> ModuleType | None:
-    """`mfem.ser` or `mfem.par`, whichever `thing` is from: a process can hold only one."""
+    """The bindings that `thing` is from: `mfem.ser`, `mfem.par`, or those of a C++ program."""
+    if isinstance(own := getattr(type(thing), "amr_policy_library", None), ModuleType):
+        return own
     for cls in type(thing).__mro__:
         for flavour in ("ser", "par"):
             if cls.__module__.startswith(f"mfem._{flavour}."):
@@ -64,7 +66,7 @@ def mesh_of(space: Any) -> Any:
 def new_field(mesh: Any, collection: Any, components: int) -> Any:
     """An unset field, ordered by nodes, that is parallel if the mesh is and holds its space."""
     mfem, prefix = library(mesh), "Par" * is_a(mesh, "ParMesh")
-    space = getattr(mfem, prefix + "FiniteElementSpace")(mesh, collection, components)
+    space = getattr(mfem, prefix + "FiniteElementSpace")(mesh, collection, components, 0)
     field = getattr(mfem, prefix + "GridFunction")(space)
     field.space, field.collection = space, collection
     return field

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import checks, members
-from amr_policy._hosts.pymfem.ownership import held_mesh, hold_space
-from amr_policy._hosts.pymfem.quadrature import Quadrature, is_quadrature, space_address
-from amr_policy._hosts.pymfem.states import State
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import checks
+from amr_policy._hosts.common.program import Program
+from amr_policy._hosts.common.quadrature import Quadrature, is_quadrature, space_address
+from amr_policy._hosts.common.states import State
 
 _SQUARE_FORMS = (
     *("BilinearForm", "LinearForm", "NonlinearForm"),
@@ -17,9 +17,10 @@ _SQUARE_FORMS = (
 class Tracked:
     """The dictionaries are by C++ address, in the order in which their objects came."""
 
-    def __init__(self, observed: list[Any]) -> None:
-        space = hold_space(observed[0], bind.space_of(observed[0]))
-        self.mesh = held_mesh(space)
+    def __init__(self, program: Program, observed: list[Any]) -> None:
+        self.program = program
+        space = program.hold_space(observed[0], bind.space_of(observed[0]))
+        self.mesh = program.held_mesh(space)
         checks.check_mesh(self.mesh)
         self.spaces: dict[int, Any] = {}
         self.fields: dict[int, Any] = {}
@@ -48,7 +49,7 @@ class Tracked:
                 forms[bind.address(thing)] = thing
             elif any(bind.is_a(thing, name) for name in _SQUARE_FORMS):
                 used, forms[bind.address(thing)] = [bind.space_of(thing)], thing
-            elif bind.is_a(thing, "BlockVector"):
+            elif self.program.is_storage(thing):
                 used, storage[bind.address(thing)] = [], thing
             elif bind.is_a(thing, "intArray"):  # a BlockVector's offsets; they are found anyway
                 used = []
@@ -60,9 +61,9 @@ class Tracked:
                 )
             for space in used:
                 if bind.address(space) not in spaces:
-                    spaces[bind.address(space)] = space = hold_space(thing, space)
+                    spaces[bind.address(space)] = space = self.program.hold_space(thing, space)
                     checks.check_space(space, self.mesh)
-                    if space.thisown:  # of any other, PyMFEM may give only the serial class
+                    if self.program.owns(space):  # any other may show only its serial class
                         checks.check_parallel(space, self.mesh)
         for field in fields.values():
             checks.check_parallel(getattr(field, "whole", field), self.mesh)
@@ -79,7 +80,7 @@ class Tracked:
         found = dict(self.quadratures)
         for thing in filter(is_quadrature, things):
             if (key := space_address(thing)) not in found:
-                found[key] = Quadrature(thing, self.mesh)
+                found[key] = Quadrature(self.program, thing, self.mesh)
             found[key].check(*[thing] * bind.is_a(thing, "QuadratureFunction"))
         return found
 
@@ -94,7 +95,9 @@ class Tracked:
         for field in fields:
             checks.check_space(field.FESpace(), self.mesh)
             checks.check_parallel(field, self.mesh)
-        state = State(vector, [part for field in fields for part in bind.real_parts(field)])
+        state = State(
+            self.program, vector, [part for field in fields for part in bind.real_parts(field)]
+        )
         state.check()
         taken = {
             bind.address(field)
@@ -103,7 +106,7 @@ class Tracked:
             if key != bind.address(vector)
         }
         for field in state.fields:
-            if bind.address(field) in taken or members.borrowed_true_vector(field) is not None:
+            if bind.address(field) in taken or self.program.borrowed_true_vector(field) is not None:
                 raise ValueError(
                     "another vector, or MakeTRef, already holds the true dofs of this field: give "
                     "each vector a GridFunction of its own, and track() a MakeTRef field alone"
@@ -122,10 +125,10 @@ class Tracked:
         names = []
         for thing in things:
             name, space = type(thing).__name__, None
-            if bind.is_a(thing, "FiniteElementSpace") and thing.thisown:
+            if bind.is_a(thing, "FiniteElementSpace") and self.program.owns(thing):
                 space = thing
             elif hasattr(thing, "FESpace"):
-                space = hold_space(thing, bind.space_of(thing))
+                space = self.program.hold_space(thing, bind.space_of(thing))
             names.append(name + (f" in {space.FEColl().Name()}^{space.GetVDim()}" if space else ""))
         return names
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census, members
-from amr_policy._hosts.pymfem.blocks import component_sizes, contains, span
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.blocks import Layout, component_sizes, contains, span
+from amr_policy._hosts.common.program import Program
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,9 @@ class Load:
         self.vector.Update(bind.space_of(self.vector), storage, position)
 
 
-def borrowing_forms(mfem: Any) -> list[Any]:
+def borrowing_forms(program: Program, mfem: Any) -> list[Any]:
     """The program's linear forms that lie in some other vector."""
-    forms = (form for form in census.instances(mfem.LinearForm) if hasattr(form, "this"))
-    return [form for form in forms if form.thisown and form.Size() and not form.OwnsData()]
+    return [f for f in program.instances(mfem.LinearForm) if f.Size() and not f.OwnsData()]
 
 
 class Twin:
@@ -52,12 +51,13 @@ class Twin:
                 load.vector.Swap(bind.vector(bind.library(blocks), values))
 
 
-def find_twins(storage: Any, loads: list[Load], occupied: list[Any]) -> list[Twin]:
+def find_twins(
+    program: Program, layout: Layout, loads: list[Load], occupied: list[Any]
+) -> list[Twin]:
     """Those of a BlockVector, unless they hold one of `occupied`, which would be left dangling."""
-    twins, offsets = [], storage._offsets
-    for blocks in census.instances(bind.library(storage).BlockVector):
-        owned = hasattr(blocks, "this") and blocks.thisown and blocks.OwnsData()
-        if not owned or blocks is storage or not members.uses_offsets(blocks, offsets):
+    twins, storage, offsets = [], layout.storage, layout.offsets
+    for blocks in program.instances(bind.library(storage).BlockVector):
+        if not blocks.OwnsData() or blocks is storage or not program.uses_offsets(blocks, offsets):
             continue
         spans = [span(blocks.GetBlock(k)) for k in range(blocks.NumBlocks())]
         inside = [load for load in loads if contains(blocks, load.vector)]

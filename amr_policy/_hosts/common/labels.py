@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.reading import element_faces, read_attributes
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.reading import element_faces, read_attributes
 from amr_policy._mesh.families import Families
 from amr_policy._mesh.reference import TETRAHEDRON
 

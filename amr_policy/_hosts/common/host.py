@@ -1,4 +1,4 @@
-"""The `Host` for a PyMFEM field."""
+"""The `Host` for an MFEM field."""
 
 import re
 from collections.abc import Iterator
@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import checks, coarsenable, labels, reading, refinable, tree
+from amr_policy._hosts.common.coefficients import read_scalar, read_velocity
+from amr_policy._hosts.common.followers import Followers
+from amr_policy._hosts.common.history import History
+from amr_policy._hosts.common.observed import Subject, components_by_field, is_list, listed_fields
+from amr_policy._hosts.common.program import Program
+from amr_policy._hosts.common.quadrature import is_quadrature
+from amr_policy._hosts.common.remesh import Remesher, has_signs, send_signed
+from amr_policy._hosts.common.tracking import Tracked
 from amr_policy._hosts.protocol import Warn
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import checks, coarsenable, labels, reading, refinable, tree
-from amr_policy._hosts.pymfem.coefficients import read_scalar, read_velocity
-from amr_policy._hosts.pymfem.followers import Followers
-from amr_policy._hosts.pymfem.history import History
-from amr_policy._hosts.pymfem.observed import Subject, components_by_field, is_list, listed_fields
-from amr_policy._hosts.pymfem.ownership import held_mesh, hold_space
-from amr_policy._hosts.pymfem.quadrature import is_quadrature
-from amr_policy._hosts.pymfem.remesh import Remesher, has_signs, send_signed
-from amr_policy._hosts.pymfem.tracking import Tracked
 from amr_policy._mesh.families import Families, Merge
 from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.reference import SHAPES
@@ -27,27 +27,33 @@ from amr_policy._support.clock import Clock
 from amr_policy._support.team import ALONE, Team
 
 
-def team_for(field: Any, comm: Any) -> Team:
+def team_for(program: Program, field: Any, comm: Any) -> Team:
     """A ParMesh brings its own communicator; serial meshes use the one given."""
     field = listed_fields(field, "field")[0]
-    if comm is not None and not type(comm).__module__.startswith("mpi4py"):
-        raise TypeError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
-    mesh = held_mesh(hold_space(field, bind.space_of(field)))
+    given = None if comm is None else program.link(comm)
+    mesh = program.held_mesh(program.hold_space(field, bind.space_of(field)))
     if not bind.is_a(mesh, "ParMesh"):
-        return Team(comm)
-    if comm is not None and comm.Get_group().Compare(mesh.GetComm().Get_group()) != 0:
+        return Team(given)
+    own = program.link(mesh.GetComm())
+    if given is not None and not given.has_ranks_of(own):
         raise ValueError("comm is not the ParMesh's own communicator: leave it out")
-    return Team(mesh.GetComm())
+    return Team(own)
 
 
-class PyMFEMHost:
+class MFEMHost:
     """`Host` says what the methods do."""
 
     def __init__(
-        self, field: Any, components: Any, options: Options, team: Team, clock: Clock
+        self,
+        program: Program,
+        field: Any,
+        components: Any,
+        options: Options,
+        team: Team,
+        clock: Clock,
     ) -> None:
         self._fields, self.relative = listed_fields(field, "field"), is_list(field)
-        self._tracked = Tracked(self._fields)
+        self._program, self._tracked = program, Tracked(program, self._fields)
         self._mesh = mesh = self._tracked.mesh
         chosen = zip(self._fields, components_by_field(field, components), strict=True)
         self._subjects = [Subject(each, own, options.norm) for each, own in chosen]
@@ -57,7 +63,7 @@ class PyMFEMHost:
         self._sharing = team if self.partitioned else ALONE  # the ranks that share this mesh
         self._options, self._clock = options, clock
         self._remesher = Remesher(mesh, options.nc_limit, self._sharing, clock)
-        self._depths = tree.Depths(mesh)
+        self._depths = tree.Depths(program, mesh)
         self._followers = Followers(self._tracked, self._sharing)
         self._following = False
         self._histories: list[History] = []
@@ -143,7 +149,7 @@ class PyMFEMHost:
         return self._depths.by_axis()[elements]
 
     def velocity(self, given: Any) -> Any:
-        return read_velocity(given, self._mesh)
+        return read_velocity(self._program, given, self._mesh)
 
     def attributes(self) -> np.ndarray:
         return reading.read_attributes(self._mesh)
@@ -169,7 +175,7 @@ class PyMFEMHost:
         if tracked:
             followers.agree()
         with self.team.together():  # the user may have made warnings errors
-            cautions = [refinable.submesh_caution(mesh), self._rebalance_obstacle()]
+            cautions = [refinable.submesh_caution(self._program, mesh), self._rebalance_obstacle()]
             for caution in filter(None, cautions + followers.cautions * tracked):
                 warn(caution)
         # These follow even if nothing else does, since the user has no way to update them.
@@ -291,9 +297,9 @@ class PyMFEMHost:
             self._anisotropic_3d = has_tree and self.dim == 3 and tree.is_anisotropic(mesh)
             if has_tree:
                 labels.check_boundary_in_tree(mesh)
-            refinable.check_refinable(mesh, self._anisotropic_3d)
-            if has_tree and not self.partitioned:
-                refinable.check_even_splits(mesh, self._remesher.trial)
+            refinable.check_refinable(self._program, mesh, self._anisotropic_3d)
+            if has_tree:
+                refinable.check_even_splits(self._program, mesh, self._remesher.trial)
 
     def _rebalance_obstacle(self) -> str | None:
         codes = [code for code in SHAPES if self._mesh.HasGeometry(code)]

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import coarsenable, reading
-from amr_policy._hosts.pymfem.quadrature import Points, Quadrature
-from amr_policy._hosts.pymfem.remesh import send_along
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import coarsenable, reading
+from amr_policy._hosts.common.quadrature import Points, Quadrature
+from amr_policy._hosts.common.remesh import send_along
 from amr_policy._mesh.adjacency import connect
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.function import mean_of

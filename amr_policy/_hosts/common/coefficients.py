@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import checks
-from amr_policy._hosts.pymfem.ownership import hold_space
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import checks
+from amr_policy._hosts.common.program import Program
 
 
-def read_velocity(velocity: Any, mesh: Any) -> Any:
+def read_velocity(program: Program, velocity: Any, mesh: Any) -> Any:
     """As an array. What is not MFEM's comes back as it is, and what is no velocity as None."""
     mfem = bind.library(mesh)
     if bind.is_a(velocity, "GridFunction"):
-        checks.check_space(hold_space(velocity, velocity.FESpace()), mesh)
+        checks.check_space(program.hold_space(velocity, velocity.FESpace()), mesh)
         checks.check_current(velocity, "the velocity")
         return _at_centres(mfem.VectorGridFunctionCoefficient(velocity), mesh)
     if bind.is_a(velocity, "VectorCoefficient"):
         if bind.is_a(velocity, "VectorGridFunctionCoefficient"):
-            return read_velocity(velocity.GetGridFunction(), mesh)
+            return read_velocity(program, velocity.GetGridFunction(), mesh)
         if bind.is_a(velocity, "VectorConstantCoefficient"):
             return bind.real_view(velocity.GetVec()).copy()
         return _at_centres(velocity, mesh)

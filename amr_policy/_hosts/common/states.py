@@ -4,23 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census, members
-from amr_policy._hosts.pymfem.blocks import component_sizes, find_storage, span, true_dofs
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.blocks import component_sizes, find_storage, span, true_dofs
+from amr_policy._hosts.common.program import Program
 
 
 class State:
     """An `Occupant`: the true dofs of real fields, end to end. Their spaces must be held."""
 
-    def __init__(self, vector: Any, fields: list[Any]) -> None:
+    def __init__(self, program: Program, vector: Any, fields: list[Any]) -> None:
         if not bind.is_a(vector, "Vector") or hasattr(vector, "FESpace"):
             raise TypeError(
                 "true_dofs_of goes with a Vector, a BlockVector, one of its blocks or a "
                 f"HypreParVector, not a {type(vector).__name__}"
             )
-        self.vector, self.fields = vector, fields
+        self._program, self.vector, self.fields = program, vector, fields
         self._hypre = bind.is_a(vector, "HypreParVector")
-        self._blocks = None if self._stands_alone() else _block_vector_of(vector)
+        self._blocks = None if self._hypre else program.block_vector_of(vector, fields)
         if self._hypre and len(fields) > 1:
             raise ValueError(
                 "a HypreParVector holds the true dofs of one real field: use a Vector or a "
@@ -36,7 +36,9 @@ class State:
             return self._blocks
         if self._hypre or vector.OwnsData() or vector.Size() == 0 or self._views_field():
             return None
-        return find_storage(vector) or find_storage(vector, everywhere=True)
+        return find_storage(self._program, vector) or find_storage(
+            self._program, vector, everywhere=True
+        )
 
     def check(self) -> None:
         """That it can be read, and resized."""
@@ -100,10 +102,6 @@ class State:
             self.vector.WrapHypreParVector(fresh.StealParVector(), True)
         bind.assign(self.vector, self.values())
 
-    def _stands_alone(self) -> bool:
-        own = any(members.is_true_vector(self.vector, field) for field in self.fields)
-        return self.vector.thisown or self._hypre or own
-
     def _overlaps(self, field: Any) -> bool:
         (low, high), (start, stop) = span(field), span(self.vector)
         return max(low, start) < min(high, stop)
@@ -115,19 +113,3 @@ class State:
             return False
         whole = getattr(first, "whole", first)
         return not self._hypre and whole.OwnsData() and span(vector) == span(whole)
-
-
-def _block_vector_of(block: Any) -> Any:
-    """It reads nothing of the block, which may have been freed."""
-
-    def has(blocks: Any) -> bool:
-        addresses = (bind.address(blocks.GetBlock(k)) for k in range(blocks.NumBlocks()))
-        return blocks.thisown and bind.address(block) in addresses
-
-    for everywhere in False, True:
-        if (found := census.find(bind.library(block).BlockVector, has, everywhere)) is not None:
-            return found
-    raise ValueError(
-        "this vector of true dofs belongs to an object that has been freed, or that is no "
-        "BlockVector: hold a reference to its BlockVector, or copy it with Vector(x)"
-    )

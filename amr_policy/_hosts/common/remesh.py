@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import tree
-from amr_policy._hosts.pymfem.labels import Labels
-from amr_policy._hosts.pymfem.vertices import Vertices
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import tree
+from amr_policy._hosts.common.labels import Labels
+from amr_policy._hosts.common.vertices import Vertices
 from amr_policy._mesh.families import Families
 from amr_policy._support.clock import Clock
 from amr_policy._support.team import Team

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.tree import splits_without_hanging_nodes
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.tree import splits_without_hanging_nodes
 from amr_policy._mesh.reference import (
     CUBE,
     PRISM,
@@ -19,6 +19,14 @@ from amr_policy._mesh.reference import (
 )
 
 _PROBED: dict[tuple[str, int], bool] = {}  # by collection name and geometry
+_ADD = {
+    SEGMENT: "AddSegment",
+    TRIANGLE: "AddTriangle",
+    SQUARE: "AddQuad",
+    TETRAHEDRON: "AddTet",
+    PRISM: "AddWedge",
+    CUBE: "AddHex",
+}
 EDGES = {TETRAHEDRON: 6, PRISM: 9, CUBE: 12}
 
 
@@ -96,7 +104,7 @@ def _enlarges(mesh: Any, collections: list[Any], merge: Callable[[Any], object])
     copy.SetCurvature(-1)  # its nodes would be updated, and might abort in the same way
 
     def sizes() -> np.ndarray:
-        return np.array([mfem.FiniteElementSpace(copy, c).GetNDofs() for c in collections])
+        return np.array([mfem.FiniteElementSpace(copy, c, 1, 0).GetNDofs() for c in collections])
 
     before = sizes()
     merge(copy)
@@ -129,13 +137,10 @@ def _restricts(collection: Any, shape: Shape) -> bool:
     mesh = mfem.Mesh(shape.dim, len(shape.corners), 1)
     for corner in shape.corners.tolist():
         mesh.AddVertex(corner)
-    parent = mesh.NewElement(shape.code)
-    parent.SetVertices(mfem.intArray(list(range(len(shape.corners)))))
-    mesh.AddElement(parent)
-    parent.thisown = False
+    getattr(mesh, _ADD[shape.code])(list(range(len(shape.corners))))
     mesh.FinalizeTopology()
     mesh.EnsureNCMesh(True)
-    mesh.GeneralRefinement(mfem.intArray([0]))
+    mesh.GeneralRefinement(bind.int_array(mfem, np.zeros(1)), -1, 0)
 
     count, round_trips = element.GetDof(), []
     for child in range(mesh.GetNE()):

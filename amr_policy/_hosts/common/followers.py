@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census, checks
-from amr_policy._hosts.pymfem.blocks import (
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import checks
+from amr_policy._hosts.common.blocks import (
     Layout,
     Occupant,
     Part,
@@ -16,10 +16,10 @@ from amr_policy._hosts.pymfem.blocks import (
     find_storage,
     true_dofs,
 )
-from amr_policy._hosts.pymfem.forms import FormUpdate
-from amr_policy._hosts.pymfem.loads import Load, Twin, borrowing_forms, find_twins
-from amr_policy._hosts.pymfem.states import State
-from amr_policy._hosts.pymfem.tracking import Tracked
+from amr_policy._hosts.common.forms import FormUpdate
+from amr_policy._hosts.common.loads import Load, Twin, borrowing_forms, find_twins
+from amr_policy._hosts.common.states import State
+from amr_policy._hosts.common.tracking import Tracked
 from amr_policy._support.team import Team
 
 _UNTRACKED = (
@@ -37,7 +37,7 @@ class Followers:
 
     def __init__(self, tracked: Tracked, team: Team) -> None:
         self._tracked, self._team, self._mesh = tracked, team, tracked.mesh
-        self._mfem = bind.library(self._mesh)
+        self._program, self._mfem = tracked.program, bind.library(self._mesh)
         self.fields: list[Any] = []
         self._layouts: list[Layout] = []
         self._twins: list[Twin] = []
@@ -50,7 +50,7 @@ class Followers:
     def load_true_dofs(self) -> None:
         """A vector of true dofs holds the state, so set its field from it. Collective."""
         fields = list(self._tracked.fields.values())
-        parts = [Part.of(field) for field in fields]
+        parts = [self._part(field) for field in fields]
         self._load(fields, [bool(p and p.true and self._storage_of(p) is not None) for p in parts])
         for state in self._tracked.states.values():
             state.load()
@@ -73,9 +73,8 @@ class Followers:
         """All the real fields of the program, and the parts of its complex ones."""
         names = "GridFunction", "ComplexGridFunction", "ParComplexGridFunction"
         classes = [getattr(self._mfem, name) for name in names if hasattr(self._mfem, name)]
-        fields = (field for cls in classes for field in census.instances(cls))
-        owned = (field for field in fields if hasattr(field, "this") and field.thisown)
-        return [part for field in owned for part in bind.real_parts(field)]
+        fields = (field for cls in classes for field in self._program.instances(cls))
+        return [part for field in fields for part in bind.real_parts(field)]
 
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.
@@ -95,7 +94,7 @@ class Followers:
                 tracked.storage[bind.address(storage)] = storage
         if any(bind.space_of(field).GetTrueVSize() == 0 for field in tracked.fields.values()):
             return  # empty vectors show no layout, so the last one stands
-        for part in filter(None, map(Part.of, list(tracked.fields.values()))):
+        for part in filter(None, map(self._part, list(tracked.fields.values()))):
             storage = self._storage_of(part, everywhere=True)
             if storage is None:
                 raise ValueError(
@@ -126,7 +125,7 @@ class Followers:
             self._untracked = [f for f in self._untracked if bind.address(f) in in_blocks]
             self.cautions.append(_UNTRACKED)
         else:
-            views = map(Part.of, self._untracked)
+            views = map(self._part, self._untracked)
             self._load(self._untracked, [bool(part and part.true) for part in views])
         wholes = [field.whole for field in self._untracked if hasattr(field, "whole")]
         if any(not hasattr(whole, "GetSequence") for whole in wholes):
@@ -162,9 +161,12 @@ class Followers:
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
 
+    def _part(self, field: Any) -> Part | None:
+        return Part.of(self._program, field)
+
     def _held(self) -> list[tuple[Any, np.ndarray]]:
         """Each field whose true dofs lie in a vector of the user's, with a view of them."""
-        parts = [p for p in map(Part.of, self._tracked.fields.values()) if p and p.true]
+        parts = [p for p in map(self._part, self._tracked.fields.values()) if p and p.true]
         parts = [part for part in parts if self._storage_of(part) is not None]
         held = [(part.field, bind.real_view(part.vector, write=True)) for part in parts]
         for state in self._tracked.states.values():
@@ -181,9 +183,9 @@ class Followers:
         known = self._tracked.storage
         storage = next((s for s in known.values() if contains(s, part.vector)), None)
         if storage is None:
-            storage = find_storage(part.vector)
+            storage = find_storage(self._program, part.vector)
         if storage is None and everywhere:
-            storage = find_storage(part.vector, everywhere)
+            storage = find_storage(self._program, part.vector, everywhere)
         if storage is not None:
             known[bind.address(storage)] = storage
         return storage
@@ -203,9 +205,11 @@ class Followers:
         """Record every vector that others lie in. Those with fields go first: twins follow them."""
         tracked = self._tracked
         fields = [*tracked.fields.values(), *self._untracked]
-        parts: list[Occupant] = [Part.of(field) or Part(field, true=False) for field in fields]
+        parts: list[Occupant] = [self._part(field) or Part(field, true=False) for field in fields]
         parts += [state for state in tracked.states.values() if state not in self._lone_states]
-        forms = borrowing_forms(self._mfem) if tracked.storage or tracked.forms else []
+        forms = (
+            borrowing_forms(self._program, self._mfem) if tracked.storage or tracked.forms else []
+        )
         loads = [
             Load(form)
             for form in forms
@@ -215,35 +219,44 @@ class Followers:
         parts += loads
         own = [part for part in parts if not isinstance(part, Load)]
         others = [s for s in tracked.storage.values() if not _inside(s, own)]
-        self._layouts = [_layout(s, parts) for s in tracked.storage.values() if _inside(s, own)]
+        self._layouts = [
+            self._layout(s, parts) for s in tracked.storage.values() if _inside(s, own)
+        ]
         self._settle_untracked_views(parts)
 
         strays = [form for form in forms if not any(form is load.vector for load in loads)]
         self._twins = self._find_twins(loads, [*strays, *(part.vector for part in own)])
         settled = [twin.blocks for twin in self._twins]
-        self._layouts += [_layout(s, parts) for s in others if not any(s is t for t in settled)]
+        self._layouts += [
+            self._layout(s, parts) for s in others if not any(s is t for t in settled)
+        ]
         for load in loads:
             settled = [*(t.blocks for t in self._twins), *(e.storage for e in self._layouts)]
             if bind.address(load.vector) in tracked.forms:
                 self._settle_load(load, settled, parts)
 
+    def _layout(self, storage: Any, parts: list[Occupant]) -> Layout:
+        return Layout(self._program, storage, _inside(storage, parts))
+
     def _find_twins(self, loads: list[Load], occupied: list[Any]) -> list[Twin]:
-        blocks = [e.storage for e in self._layouts if bind.is_a(e.storage, "BlockVector")]
+        blocks = [e for e in self._layouts if bind.is_a(e.storage, "BlockVector")]
         if blocks:
-            views = (Part.of(field) for field in self.live_fields() if field.FESpace())
+            views = (self._part(field) for field in self.live_fields() if field.FESpace())
             occupied = [*occupied, *(view.vector for view in views if view)]
-        twins = (twin for each in blocks for twin in find_twins(each, loads, occupied))
+        twins = (
+            twin for each in blocks for twin in find_twins(self._program, each, loads, occupied)
+        )
         return list({bind.address(twin.blocks): twin for twin in twins}.values())
 
     def _settle_untracked_views(self, parts: list[Occupant]) -> None:
         """Such a view follows with its whole storage, or not at all."""
-        for part in filter(None, map(Part.of, list(self._untracked))):
+        for part in filter(None, map(self._part, list(self._untracked))):
             if any(contains(layout.storage, part.vector) for layout in self._layouts):
                 continue
-            storage = find_storage(part.vector)
+            storage = find_storage(self._program, part.vector)
             try:
                 if storage is not None:
-                    self._layouts.append(_layout(storage, parts))
+                    self._layouts.append(self._layout(storage, parts))
                     continue
             except ValueError:
                 self.cautions.append(_UNTRACKED)
@@ -254,9 +267,9 @@ class Followers:
         """A tracked form takes along the vector that it lies in."""
         if any(contains(storage, load.vector) for storage in settled):
             return
-        if (storage := find_storage(load.vector)) is not None:
+        if (storage := find_storage(self._program, load.vector)) is not None:
             try:
-                self._layouts.append(_layout(storage, parts))
+                self._layouts.append(self._layout(storage, parts))
             except ValueError:
                 self.cautions.append(
                     "a tracked LinearForm lies in a vector that cannot follow the mesh, and will "
@@ -266,7 +279,3 @@ class Followers:
 
 def _inside(storage: Any, parts: list[Occupant]) -> list[Occupant]:
     return [part for part in parts if contains(storage, part.vector)]
-
-
-def _layout(storage: Any, parts: list[Occupant]) -> Layout:
-    return Layout(storage, _inside(storage, parts))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.members import tree_elements
-from amr_policy._hosts.pymfem.reading import read_coordinates
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.program import Program
+from amr_policy._hosts.common.reading import read_coordinates
 from amr_policy._mesh.families import Families
 from amr_policy._mesh.frames import element_frames
 from amr_policy._support.team import Team
@@ -76,8 +76,8 @@ class Depths:
     Both volumes are of the same moment, so the mesh may move in between.
     """
 
-    def __init__(self, mesh: Any) -> None:
-        self._mesh = mesh
+    def __init__(self, program: Program, mesh: Any) -> None:
+        self._program, self._mesh = program, mesh
         self._sequence = -1  # of the mesh that `_known` is for; -1 until someone asks
         self._known = np.empty(0)  # NaN where MFEM has to be asked
         self._halvings = -1, np.empty(0)  # with the sequence of their mesh
@@ -88,7 +88,7 @@ class Depths:
         if self._halvings[0] != mesh.GetSequence() or len(self._halvings[1]) != mesh.GetNE():
             counts = np.zeros((mesh.GetNE(), mesh.Dimension()))
             if mesh.Nonconforming():
-                split, index, parent = tree_elements(mesh.ncmesh)
+                split, index, parent = self._program.tree_elements(mesh.ncmesh)
                 leaves = np.flatnonzero((split == 0) & (parent >= -1) & (index >= 0))
                 leaves = leaves[index[leaves] < mesh.GetNE()]
                 rows, above = index[leaves], parent[leaves]

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem.reading import read_vertices
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.reading import read_vertices
 from amr_policy._support.team import Team
 
 

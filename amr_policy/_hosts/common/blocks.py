@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census, members
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.program import Program
 
 
 def span(vector: Any) -> tuple[int, int]:
@@ -20,13 +20,17 @@ def contains(storage: Any, vector: Any) -> bool:
     return low <= start < stop <= high
 
 
-def find_storage(vector: Any, everywhere: bool = False) -> Any:
+def has_block(blocks: Any, block: Any) -> bool:
+    """It reads nothing of the block."""
+    addresses = (bind.address(blocks.GetBlock(k)) for k in range(blocks.NumBlocks()))
+    return bind.address(block) in addresses
+
+
+def find_storage(program: Program, vector: Any, everywhere: bool = False) -> Any:
     """The live vector that this one is a part of, or None."""
     mfem = bind.library(vector)
-    owner = census.find(
-        mfem.Vector, lambda v: v.thisown and v.OwnsData() and contains(v, vector), everywhere
-    )
-    blocks = census.find(mfem.BlockVector, lambda v: v.thisown and contains(v, vector), everywhere)
+    owner = program.find(mfem.Vector, lambda v: v.OwnsData() and contains(v, vector), everywhere)
+    blocks = program.find(mfem.BlockVector, lambda v: contains(v, vector), everywhere)
     return owner if blocks is None else blocks
 
 
@@ -71,8 +75,8 @@ class Part:
     true: bool
 
     @classmethod
-    def of(cls, field: Any) -> "Part | None":
-        if members.borrowed_true_vector(field) is not None:
+    def of(cls, program: Program, field: Any) -> "Part | None":
+        if program.borrowed_true_vector(field) is not None:
             return cls(field, true=True)
         return cls(field, true=False) if field.Size() and not field.OwnsData() else None
 
@@ -108,7 +112,7 @@ class Layout:
     the number of the piece that starts there, among those of the outermost parts.
     """
 
-    def __init__(self, storage: Any, parts: list[Occupant]) -> None:
+    def __init__(self, program: Program, storage: Any, parts: list[Occupant]) -> None:
         self.storage, self.parts = storage, parts
         origin = span(storage)[0]
         starts = [span(part.vector)[0] - origin for part in parts]
@@ -139,16 +143,15 @@ class Layout:
             )
         self._edges = [anchors[edge] for edge in edges]
         self._places = [anchors[start] for start in starts]
-        if edges:
-            _hold_offsets(storage)
+        self.offsets = program.offsets_of(storage) if edges else None
 
     def restore(self) -> None:
         """The storage is resized, takes the parts' new values, and they point into it again."""
         storage, values = self.storage, [part.values() for part in self._outer]
         positions = self._positions()
         if self._edges:
-            bind.fill_ints(storage._offsets, [positions[edge] for edge in self._edges])
-            storage.Update(storage._offsets)
+            bind.fill_ints(self.offsets, [positions[edge] for edge in self._edges])
+            storage.Update(self.offsets)
         elif bind.is_complex(storage):  # or the user's next Update() would set it to zero
             storage.Update()
         bind.assign(storage, np.concatenate([np.empty(0), *values]))
@@ -157,11 +160,3 @@ class Layout:
 
     def _positions(self) -> list[int]:
         return np.cumsum([0, *(size for part in self._outer for size in part.sizes())]).tolist()
-
-
-def _hold_offsets(blocks: Any) -> None:
-    """A BlockVector only points into its offsets. Attach the user's array to it, or a new one."""
-    if not (hasattr(blocks, "_offsets") and members.uses_offsets(blocks, blocks._offsets)):
-        mfem = bind.library(blocks)
-        found = census.find(mfem.intArray, lambda a: a.thisown and members.uses_offsets(blocks, a))
-        blocks._offsets = mfem.intArray() if found is None else found

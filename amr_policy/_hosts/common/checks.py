@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from amr_policy._hosts.pymfem import bindings as bind
+from amr_policy._hosts.common import bindings as bind
 from amr_policy._mesh.reference import PYRAMID
 
 _TRANSFERABLE = re.compile(

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import checks
-from amr_policy._hosts.pymfem.reading import read_field
-from amr_policy._hosts.pymfem.remesh import has_signs
-from amr_policy._hosts.pymfem.vector_elements import read_vector_field
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import checks
+from amr_policy._hosts.common.reading import read_field
+from amr_policy._hosts.common.remesh import has_signs
+from amr_policy._hosts.common.vector_elements import read_vector_field
 from amr_policy._mesh.function import Function, Observed
 from amr_policy._options import chosen_components
 

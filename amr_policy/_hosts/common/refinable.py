@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.pymfem import bindings as bind
-from amr_policy._hosts.pymfem import census, members
-from amr_policy._hosts.pymfem.reading import element_data, elements_by_shape, read_connectivity
-from amr_policy._hosts.pymfem.tree import splits_without_hanging_nodes
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.program import Program
+from amr_policy._hosts.common.reading import element_data, elements_by_shape
+from amr_policy._hosts.common.tree import splits_without_hanging_nodes
 from amr_policy._mesh.reference import SHAPES, TETRAHEDRON
-from amr_policy._support.team import ALONE
 
 _MOST_AT_A_VERTEX = 126  # the tree counts the elements there, and one more, in a signed byte
 
 
-def check_refinable(mesh: Any, anisotropic_3d: bool) -> None:
+def check_refinable(program: Program, mesh: Any, anisotropic_3d: bool) -> None:
     parallel = bind.is_a(mesh, "ParMesh")
     if anisotropic_3d and parallel and mesh.GetNRanks() > 1:
         raise ValueError(
@@ -31,7 +30,7 @@ def check_refinable(mesh: Any, anisotropic_3d: bool) -> None:
                 "locally: call EnsureNCMesh(True) on the serial mesh before partitioning it"
             )
         _check_fits_a_tree(mesh)
-    elif mesh.HasGeometry(TETRAHEDRON) and mesh.GetNE() and not members.first_is_marked(mesh):
+    elif mesh.HasGeometry(TETRAHEDRON) and mesh.GetNE() and not program.first_is_marked(mesh):
         which = "the serial mesh before partitioning it" if parallel else "it before making spaces"
         raise ValueError(
             "the tetrahedra of this mesh are not marked for conforming refinement, as after "
@@ -39,18 +38,13 @@ def check_refinable(mesh: Any, anisotropic_3d: bool) -> None:
         )
 
 
-def check_even_splits(mesh: Any, trial: Callable[[np.ndarray], int]) -> None:
-    """MFEM aborts on halving an edge that a neighbour has split elsewhere, so try all such."""
-    if mesh.GetNE() == mesh.ncmesh.GetNumRootElements():
-        return
-    first, second = read_connectivity(mesh, ALONE).face_elements.T
-    try:
-        trial(np.unique(first[(second < 0) & (first >= 0)]))
-    except RuntimeError as error:
+def check_even_splits(program: Program, mesh: Any, trial: Callable[[np.ndarray], int]) -> None:
+    """MFEM aborts on halving an edge that a neighbour has split elsewhere."""
+    if not program.hangs_evenly(mesh, trial):
         raise ValueError(
             "MFEM cannot halve the elements of this mesh, as happens after a Refinement with a "
             "scale other than 0.5: refine evenly, and move the vertices to grade the mesh"
-        ) from error
+        )
 
 
 def _check_fits_a_tree(mesh: Any) -> None:
@@ -90,7 +84,7 @@ def _check_fits_a_tree(mesh: Any) -> None:
         )
 
 
-def submesh_caution(mesh: Any) -> str | None:
+def submesh_caution(program: Program, mesh: Any) -> str | None:
     """A SubMesh keeps maps to its parent's elements, which a change to either makes wrong."""
     mfem = bind.library(mesh)
     if bind.is_a(mesh, "ParMesh"):
@@ -103,7 +97,7 @@ def submesh_caution(mesh: Any) -> str | None:
             "wrong: adapt the parent, then cut the SubMesh anew"
         )
     where = bind.address(mesh)
-    if census.find(cls, lambda part: part.thisown and bind.address(part.GetParent()) == where):
+    if program.find(cls, lambda part: bind.address(part.GetParent()) == where):
         return (
             "a SubMesh of this mesh does not follow it, and Transfer between them would be wrong: "
             "transfer its fields to the parent before a remesh, and cut the SubMesh anew after it"

@@ -1,0 +1,66 @@
+"""The `Program` for PyMFEM, whose objects are found by following Python's references."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.reading import read_connectivity
+from amr_policy._hosts.pymfem import census, members, ownership
+from amr_policy._support.team import ALONE, Link
+from amr_policy._support.warning import warn_caller
+
+
+class PyMFEMProgram:
+    """`Program` says what the methods do."""
+
+    warn = staticmethod(warn_caller)
+    hold_space = staticmethod(ownership.hold_space)
+    held_mesh = staticmethod(ownership.held_mesh)
+    hold_quadrature_space = staticmethod(ownership.hold_quadrature_space)
+    hold_rule = staticmethod(ownership.hold_rule)
+    offsets_of = staticmethod(ownership.hold_offsets)
+    block_vector_of = staticmethod(ownership.hold_block_vector)
+    borrowed_true_vector = staticmethod(members.borrowed_true_vector)
+    uses_offsets = staticmethod(members.uses_offsets)
+    first_is_marked = staticmethod(members.first_is_marked)
+    tree_elements = staticmethod(members.tree_elements)
+
+    def link(self, comm: Any) -> Link:
+        if not type(comm).__module__.startswith("mpi4py"):
+            raise TypeError(f"comm must be an mpi4py communicator, not a {type(comm).__name__}")
+        from amr_policy._hosts.pymfem.link import Mpi4pyLink
+
+        return Mpi4pyLink(comm)
+
+    def instances(self, cls: type) -> list[Any]:
+        return [each for each in census.instances(cls) if hasattr(each, "this") and each.thisown]
+
+    def find(self, cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
+        return census.find(cls, lambda each: each.thisown and matches(each), everywhere)
+
+    def owns(self, thing: Any) -> bool:
+        return thing.thisown
+
+    def is_storage(self, thing: Any) -> bool:
+        """A plain Vector is found without being tracked."""
+        return bind.is_a(thing, "BlockVector")
+
+    def remake_quadrature_space(self, space: Any, mesh: Any, own_rule: Any) -> None:
+        fresh = bind.library(mesh).QuadratureSpace(mesh, own_rule or space.GetOrder())
+        members.swap_quadrature_spaces(space, fresh)
+
+    def hangs_evenly(self, mesh: Any, trial: Callable[[np.ndarray], int]) -> bool:
+        """PyMFEM cannot read the tree's nodes, so try to split all elements that may have one.
+
+        On a ParMesh a failure would end the process, so there it is taken on trust.
+        """
+        if bind.is_a(mesh, "ParMesh") or mesh.GetNE() == mesh.ncmesh.GetNumRootElements():
+            return True
+        first, second = read_connectivity(mesh, ALONE).face_elements.T
+        try:
+            trial(np.unique(first[(second < 0) & (first >= 0)]))
+        except RuntimeError:
+            return False
+        return True
