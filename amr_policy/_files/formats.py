@@ -15,6 +15,7 @@ MESH = (*PRINTED, "MFEM INLINE mesh v1.0", "areamesh2", "curved_areamesh2", *FOR
 SAVE = "have the solver call Mesh::Save and GridFunction::Save, and give those two files"
 _UNPACK = "unpack it first; only gzip is read directly"
 PROJECT = "project the field into an H1 or L2 space and save that"
+_VTK_TYPE = rb"(?=<).*?<VTKFile[^>]*\stype=."
 
 # How a file begins, what it is then, and the remedy. The first match counts.
 _OTHERS = (
@@ -36,12 +37,8 @@ _OTHERS = (
     (rb"# vtk DataFile Version [15-9]", "a VTK file of another version than 2, 3 or 4", SAVE),
     (rb"# vtk[^\n]*\n[^\n]*\n\s*BINARY", "a binary legacy VTK file", SAVE),
     (rb"# vtk.*?\nDATASET\s+(POLY|STRUCT|RECTI)", "VTK data other than an unstructured grid", SAVE),
-    (rb"<.*?<VTKFile[^>]*type=.(Collection|PUnstr)", "the index of a ParaView collection", SAVE),
-    (
-        rb"(?=<).*?<VTKFile[^>]*type=.(?!Unstr)\w{6}",
-        "VTK data other than an unstructured grid",
-        SAVE,
-    ),
+    (_VTK_TYPE + rb"(Collection|PUnstr)", "the index of a ParaView collection", SAVE),
+    (_VTK_TYPE + rb"(?!Unstr)\w{6}", "VTK data other than an unstructured grid", SAVE),
     (rb"(?=<).*?<Xdmf", "an XDMF file", SAVE),
     (rb"<\?xml[^>]*>\s*<(?!VTK|!)\w{3}", "XML of another kind than VTK's", SAVE),
     (rb"FMS", "an FMS file", SAVE),
@@ -72,7 +69,23 @@ def unknown(path: Path, text: str, role: str) -> ValueError:
     title = text.lstrip().partition("\n")[0]
     if any(known.startswith(text.strip()) for known in MESH + FIELD + COMPLEX):
         return ValueError(f"{path} is cut off in its first line: save or copy it again")
+    if "\0" in text[:2000].rstrip("\0"):
+        return unread(path, f"in an unknown binary {role} format")
     return unread(path, f"in an unknown {role} format (it begins {title[:30]!r})")
+
+
+def refuse_inner_fields(path: Path, data: bytes) -> None:
+    """For a mesh that was given without a field's file."""
+    refuse_others(path, data)
+    if re.search(rb"<PointData|POINT_DATA|\$NodeData", data):
+        raise ValueError(f"amr-policy does not read the fields inside {path}: {SAVE}")
+
+
+def looks_whole(text: str) -> bool:
+    """Whether a Gmsh or VTK file gets to the end of its mesh."""
+    if types := re.search(r"^CELL_TYPES +(\d+)([\d\s]*)", text, re.MULTILINE):
+        return len(types[2].split()) == int(types[1])
+    return bool(re.search(r"(\$End(Elements|Periodic|\w+Data)|</VTKFile>)\s*$", text[-200:]))
 
 
 def refuse_space(path: Path, text: str, collection: str) -> None:

@@ -51,7 +51,7 @@ def find_inputs(
                 raise MisuseError("--imag goes with a FIELD, not with a GLVis stream")
             return Inputs(read_stream(mesh, frame, domain), together=True)
         if not per_rank:
-            formats.refuse_others(mesh, data)
+            formats.refuse_inner_fields(mesh, data)
         raise MisuseError(
             "give the FIELD file, from GridFunction::Save, after the mesh: only a GLVis stream or "
             "a .mfem_root file goes alone"
@@ -67,7 +67,7 @@ def find_inputs(
         files, together = [[mesh, *map(Path, filter(None, names))]], False
         for path in files[0][1:]:
             if not path.is_file():  # perhaps a field's name in a collection of another kind
-                formats.refuse_others(mesh, read_bytes(mesh))
+                formats.refuse_inner_fields(mesh, read_bytes(mesh))
             check_is_file(path, "field")
         _mention_other_ranks(mesh, Path(field))
     if frame is not None:

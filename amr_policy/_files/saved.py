@@ -50,14 +50,13 @@ def read_mesh(source: Source, scratch: Path) -> SavedMesh | None:
         raise ValueError(f"{path} is a GLVis stream, which holds its field: give it alone")
     if not title.startswith(MESH):
         raise formats.unknown(path, text, "mesh")
-    ended = re.search(r"(\$End(Elements|Periodic|\w+Data)|</VTKFile>)$", text[-200:].rstrip())
 
     def load(content: bytes) -> Any:
         (copy := scratch / "mesh").write_bytes(content)
         try:
             return mfem.Mesh(str(copy), 1, 0, False)
         except RuntimeError as error:
-            if ended or re.search("not supported|unsupported", str(error), re.IGNORECASE):
+            if formats.looks_whole(text) or re.search("(?i)(not |un)supported", str(error)):
                 raise ValueError(
                     f"{path} looks whole, but is in a form that MFEM's reader does not take "
                     f"({_complaint(error)}): {formats.SAVE}"
@@ -92,9 +91,8 @@ def read_mesh(source: Source, scratch: Path) -> SavedMesh | None:
         return None
     given = _coordinates(mesh).copy()
     if title in NONCONFORMING and mesh.GetNodes() is None:  # MFEM works out all finer vertices
-        given = numbers(text, text.rindex("coordinates") + 11, text.rindex("mfem_mesh_end"), path)[
-            2:
-        ]
+        start = text.rindex("coordinates") + len("coordinates")
+        given = numbers(text, start, text.rindex("mfem_mesh_end"), path)[2:]  # after two counts
     return SavedMesh(path, mesh, title in formats.PRINTED, parallel, given)
 
 
@@ -176,7 +174,7 @@ def _coordinates(mesh: Any) -> np.ndarray:
 
 def _complaint(error: RuntimeError) -> str:
     """MFEM's message without its source location."""
-    text = re.sub(r"PyMFEM error \(.*?\):", "", str(error)).partition("... in function")[0]
+    text = re.sub(r"PyMFEM error \(.*?\):|MFEM abort:", "", str(error)).partition("... in function")[0]
     text = "".join(c for c in " ".join(text.rpartition("-->")[2].split()) if c.isprintable())
     return f"MFEM says: {text[:120]}" if text else "MFEM cannot read it"
 

@@ -150,6 +150,7 @@ def quadrature_function():
         (0, lambda: (DATA / "star-q3.fms").read_bytes(), "an FMS file"),
         (0, lambda: (DATA / "compass.geo").read_bytes(), "unknown mesh format"),
         (0, lambda: bz2.compress((DATA / "star.mesh").read_bytes()), "bzip2"),
+        (0, lambda: bytes(range(99)), "unknown binary"),
         (0, lambda: b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5"),
         (0, lambda: (DATA / "star.vtk").read_bytes().replace(b"n 3.0", b"n 5.1"), "version"),
         (0, lambda: (DATA / "compass.msh").read_bytes().replace(b"2.2 0", b"4 0", 1), "version"),
@@ -168,3 +169,19 @@ def test_an_intact_file_of_another_format_is_named(tmp_path, refusal, role, cont
     assert "does not read" in message
     assert "damaged" not in message
     assert "cut off" not in message
+
+
+def test_vtk_files_as_paraview_writes_them(tmp_path, mark, refusal):
+    mesh = mfem.Mesh.MakeCartesian2D(3, 3, mfem.Element.QUADRILATERAL)
+    mesh.PrintVTU(str(tmp_path / "m"))
+    text = (path := tmp_path / "m.vtu").read_text()
+    text = text.replace("<VTKFile", '<VTKFile header_type="UInt32"', 1)
+    path.write_text(text.replace("<CellData", "<PointData></PointData><CellData", 1))
+    field = l2(mfem.Mesh(str(path), 1, 1), front)
+    assert_scores(mark(path, saved(tmp_path, "u", field)), field)
+    assert "the fields inside" in refusal(path)
+    assert "the fields inside" in refusal(path, "pressure")
+
+    text = (DATA / "star.vtk").read_text()
+    (path := tmp_path / "m.vtk").write_text(text.replace("\n9\n", "\n7\n"))  # polygons
+    assert "looks whole" in refusal(path, tmp_path / "u")
