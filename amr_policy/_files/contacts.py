@@ -25,6 +25,11 @@ class Contacts:
     hanging: np.ndarray  # if not, the two are the same face, and listed once
     shift: np.ndarray  # (contacts, sdim)
 
+    def of(self, faces: np.ndarray) -> "Contacts":
+        """Those with one of these faces on either side."""
+        kept = np.isin(self.small, faces) | np.isin(self.large, faces)
+        return Contacts(self.small[kept], self.large[kept], self.hanging[kept], self.shift[kept])
+
 
 @dataclass(frozen=True)
 class _Faces:

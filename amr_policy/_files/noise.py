@@ -37,8 +37,7 @@ class Discounting:
         doubtful = model.gain * model.unit < _DOUBT * variance * self._of_noise(snapshot, request)
         weight[~doubtful] = 1.0
         self._latest = np.array([model.gain, doubtful])
-        error, gain, loss = (column * weight for column in (model.error, model.gain, model.loss))
-        return replace(model, error=error, gain=gain, loss=loss)
+        return model.mapped(lambda column: column * weight)
 
     def doubt(self, k: int) -> float:
         """The share of the k best scores' sum that is in doubt, before the weights."""

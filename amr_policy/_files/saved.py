@@ -174,7 +174,9 @@ def _coordinates(mesh: Any) -> np.ndarray:
 
 def _complaint(error: RuntimeError) -> str:
     """MFEM's message without its source location."""
-    text = re.sub(r"PyMFEM error \(.*?\):|MFEM abort:", "", str(error)).partition("... in function")[0]
+    text = re.sub(r"PyMFEM error \(.*?\):|MFEM abort:", "", str(error)).partition(
+        "... in function"
+    )[0]
     text = "".join(c for c in " ".join(text.rpartition("-->")[2].split()) if c.isprintable())
     return f"MFEM says: {text[:120]}" if text else "MFEM cannot read it"
 

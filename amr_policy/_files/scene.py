@@ -144,13 +144,16 @@ def _reconnect(
         ranks, walls = links.attributes, faces[:0]
         links = replace(links, attributes=np.ones_like(ranks))
     elif len(pieces) > 1 and not pieces[0].file.parallel:
-        walls = faces[~_between_ranks(labels, ranks[pairs[faces, 0]])]
+        walls = np.setdiff1d(faces, faces[_between_ranks(labels, ranks[pairs[faces, 0]])])
     else:
         walls = faces
-    loose = np.setdiff1d(np.flatnonzero(pairs[:, 1] < 0), walls)
+    lone = np.flatnonzero(pairs[:, 1] < 0)
+    loose = np.setdiff1d(lone, walls)
     if len(loose) == 0:
         return links, False
-    contacts = find_contacts(reading.read_coordinates(mesh), links, loose, ranks)
+    # ParPrint does not label the shared faces, and an inner boundary is listed on one side only.
+    among = lone if len(pieces) > 1 and pieces[0].file.parallel else loose
+    contacts = find_contacts(reading.read_coordinates(mesh), links, among, ranks).of(loose)
     left = np.setdiff1d(loose, np.concatenate([contacts.small, contacts.large]))
     # Without any boundary element, the domain's own boundary is among them.
     if len(pieces) > 1 and len(left) and (len(walls) or mesh.GetNodes() is not None):

@@ -13,7 +13,7 @@ def _listed(rows):
     return "\n".join([str(len(rows)), *(" ".join(map(str, row)) for row in rows)])
 
 
-def printed(mesh, owners, rank):
+def printed(mesh, owners, rank, list_shared=True):
     """As ParMesh::Print: without a tree, and with the faces to other ranks as boundary."""
     own = np.flatnonzero(owners == rank).tolist()
     vertices = sorted({v for e in own for v in mesh.GetElementVertices(e)})
@@ -34,9 +34,10 @@ def printed(mesh, owners, rank):
     faces, boundary = sorted({face for e in own for face in faces_of(e)[0]}), []
     pairs = [mesh.GetFaceElements(face) for face in range(mesh.GetNumFaces())]
     for face in faces:
-        beside = {owners[e] for e in pairs[face] if e >= 0}
-        if face in walls or beside != {rank}:
-            boundary.append(face_row(walls.get(face, shared), face))
+        if face in walls and owners[pairs[face][0]] == rank:
+            boundary.append(face_row(walls[face], face))
+        if list_shared and {owners[e] for e in pairs[face] if e >= 0} != {rank}:
+            boundary.append(face_row(shared, face))
 
     text = f"MFEM mesh v1.0\ndimension\n{mesh.Dimension()}\nelements\n{_listed(elements)}\n"
     text += f"boundary\n{_listed(boundary)}\nvertices\n{len(vertices)}\n"

@@ -41,9 +41,13 @@ def hanging(shape="quad", cells=4):
     return mesh
 
 
+def owners_of(mesh, ranks=(0, 1, 2)):
+    return np.random.default_rng(1).choice(ranks, mesh.GetNE())
+
+
 def save_run(folder, mesh, make, ranks=(0, 1, 2)):
     """mesh.000000, sol.000000 and so on; and the element of `mesh` for each of the run's."""
-    owners = np.random.default_rng(1).choice(ranks, mesh.GetNE())
+    owners = owners_of(mesh, ranks)
     for rank in range(max(ranks) + 1):
         (folder / f"mesh.{rank:06d}").write_text(text := printed(mesh, owners, rank))
         part = loaded(text, folder) if rank in ranks else None
@@ -68,6 +72,23 @@ def assert_scores(result, field, order):
 def test_all_ranks_of_a_conforming_run(tmp_path, mark, mesh, make):
     order = save_run(tmp_path, mesh := mesh(), make)
     assert_scores(mark(tmp_path / "mesh", tmp_path / "sol"), make(mesh), order)
+
+
+def test_an_inner_boundary_between_ranks_is_no_wall(tmp_path, mark):
+    mesh = mfem.Mesh.MakeCartesian2D(4, 4, mfem.Element.QUADRILATERAL)
+    for face in range(mesh.GetNumFaces()):
+        if mesh.FaceIsInterior(face) and face % 2:
+            mesh.AddBdrSegment(*mesh.GetFaceVertices(face), 5)
+    mesh = loaded(text_of(mesh, tmp_path), tmp_path)
+    order, paths = save_run(tmp_path, mesh, scalar), (tmp_path / "mesh", tmp_path / "sol")
+    assert_scores(mark(*paths), scalar(mesh), order)
+
+    # ParPrint lists the shared faces in a section of its own, after the serial mesh.
+    for rank in range(3):
+        text = printed(mesh, owners_of(mesh), rank, list_shared=False).replace("v1.0", "v1.2")
+        ending = "mfem_serial_mesh_end\n\ncommunication_groups\nnumber_of_groups 1\nmfem_mesh_end\n"
+        (tmp_path / f"mesh.{rank:06d}").write_text(text + ending)
+    assert_scores(mark(*paths), scalar(mesh), order)
 
 
 @pytest.mark.parametrize(("shape", "cells"), [("quad", 4), ("triangle", 3), ("hex", 2)])
