@@ -59,7 +59,7 @@ def baseline_methods(case: Case) -> dict[str, Method]:
 
 def play(case: Case, method: Method | None, rng: np.random.Generator) -> Simulation:
     """One whole episode; without a method nothing is refined."""
-    simulation = case.start(rng)
+    simulation = case.start(rng, observed=False)
     mark = method(simulation, rng) if method else None
     for _ in range(case.length):
         if mark:

@@ -203,7 +203,7 @@ EXPERIMENTS = {
     "burgers": _burgers,
     "across-classes": _across_classes,
     "budget-50": lambda grid: grid.both_problems(50, steps=50),
-    "budget-100": lambda grid: grid.both_problems(5, steps=100),
+    "budget-100": lambda grid: grid.both_problems(50, steps=100),
     "mesh-16": lambda grid: grid.both_problems(30, cells=16),
     "mesh-64": lambda grid: _large_mesh(grid, 64, 20, 30),
     "mesh-200": lambda grid: _large_mesh(grid, 200, 10, 10),

@@ -10,7 +10,8 @@ from functools import lru_cache
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._hosts.common.reading import take_snapshot
+from amr_policy._hosts.common.reading import read_coordinates, read_field, take_snapshot
+from amr_policy._mesh.frames import element_frames
 from amr_policy._sim.fields import follow_mesh
 from amr_policy._sim.meshes import box
 from amr_policy.training.paper.advection import advect
@@ -40,12 +41,15 @@ class Case:
         if self.function is not None:
             require(f"{self.problem} function", self.function, CLASSES[self.problem])
 
-    def start(self, rng: np.random.Generator) -> "Simulation":
-        """Draw a true solution, and again if it is flat over the whole domain."""
+    def start(self, rng: np.random.Generator, observed: bool = True) -> "Simulation":
+        """Draw a true solution, and again if it is flat over the whole domain.
+
+        Only an `observed` simulation keeps a `snapshot`, whose neighbours are dear to find.
+        """
         kind = _SIMULATIONS[self.problem]
         name = self.function or str(rng.choice(CLASSES[self.problem]))
         while True:
-            simulation = kind(self, draw(self.problem, name, rng, self.extent))
+            simulation = kind(self, draw(self.problem, name, rng, self.extent), observed)
             if simulation.initial_error > 1e-6:
                 return simulation
 
@@ -84,8 +88,9 @@ class Simulation:
     max_depth: int
     periodic = True
 
-    def __init__(self, case: Case, function: Function) -> None:
+    def __init__(self, case: Case, function: Function, observed: bool = True) -> None:
         self.case, self.function, self.step = case, function, 0
+        self._observed = observed
         self.finest = case.extent / (case.side << self.max_depth)
         # The mesh is always the unit square; only `cells` knows of a larger extent.
         self.mesh = mfem.Mesh(_first_mesh(case.side, self.periodic))
@@ -141,11 +146,16 @@ class Simulation:
         return self.error()
 
     def _read(self) -> None:
-        self.snapshot = take_snapshot(self.field)
-        frames, side = self.snapshot.mesh.frames, self.case.side
+        if self._observed:
+            self.snapshot = take_snapshot(self.field)
+            frames, field = self.snapshot.mesh.frames, self.snapshot.field
+        else:
+            frames = element_frames(read_coordinates(self.mesh), 2, self.mesh.GetNE(), 1)
+            field = read_field(self.field)
+        side = self.case.side
         depth = np.rint(np.log2(frames.volume * side**2) / -2).astype(np.int64)
         position = (frames.centre * (side << depth)[:, None]).astype(np.int64)
-        self._dofs = self.snapshot.field.blocks[0].dofs
+        self._dofs = field.blocks[0].dofs
         if not self.periodic:  # H1 numbers vertices, then edges, then the interior
             self._dofs = self._dofs[:, [0, 4, 1, 7, 8, 5, 3, 6, 2]]
         u = to_bernstein(self.field.GetDataArray()[self._dofs], self.case.basis)
@@ -161,10 +171,10 @@ class Static(Simulation):
 
     default_cells, default_steps, max_depth, periodic = 8, 10, 3, False
 
-    def __init__(self, case: Case, function: Function) -> None:
+    def __init__(self, case: Case, function: Function, observed: bool = True) -> None:
         # Projection is local, so an element's error depends on nothing but where it is.
         self._known: dict[int, float] = {}
-        super().__init__(case, function)
+        super().__init__(case, function, observed)
 
     def evolve(self, cells: Cells) -> Cells:
         return cells.projected(self.function, self.case.basis)

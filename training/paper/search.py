@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from amr_policy._estimate.window.observation import neighbour_table, observe_windows
+from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._support.atomic import write_atomically
 from amr_policy.training.paper.evaluation import by_score, performances
 from amr_policy.training.paper.networks import Network
@@ -44,7 +45,7 @@ def validate(network: Network, case: Case, episodes: int, seed: int = 0) -> floa
     """Mean performance when refining the highest logit, on episodes kept for choosing."""
 
     def logits(simulation: Simulation, _: np.random.Generator) -> np.ndarray:
-        seen = simulation.snapshot, simulation.cells.depth
+        seen = take_snapshot(simulation.field), simulation.cells.depth
         inputs = [observe_windows(*seen), *(neighbour_table(*seen) if network.needs_graph else ())]
         return network.score(*map(torch.from_numpy, inputs)).numpy()
 
