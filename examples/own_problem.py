@@ -1,6 +1,6 @@
 """A solver of your own, wrapped so that the shipped policy can be fine-tuned on it.
 
-amr-policy train --arch features --init default --problem examples/own_problem.py:Layers --out run
+amr-policy train --init default --problem examples/own_problem.py:Layers --out run
 """
 
 import mfem.ser as mfem

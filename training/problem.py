@@ -1,10 +1,7 @@
 """The interface through which a `features` policy trains on a solver."""
 
 import abc
-import importlib
-import os
-import sys
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,24 +40,28 @@ class Problem(abc.ABC):
         return None
 
 
-def load_problem(name: str) -> type[Problem]:
-    """From "module:Class" or "file.py:Class"."""
-    where, _, attribute = name.rpartition(":")
-    if not where:
-        raise ValueError(f"--problem {name}: give module:Class or file.py:Class")
-    if where.endswith(".py"):
-        if not Path(where).is_file():
-            raise FileNotFoundError(f"there is no problem file {where}: check the path")
-        folder, where = str(Path(where).resolve().parent), Path(where).stem
-    else:
-        folder = os.getcwd()
-    sys.path.insert(0, folder)
+class ProblemError(RuntimeError):
+    """The user's code raised the exception that is this one's `__cause__`."""
+
+
+class BrokenContract(ValueError):
+    """The user's code ran, and did not do what `Problem` asks of it."""
+
+
+def users_call(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call the user's code. What it raises becomes a `ProblemError`, with the user's frames."""
     try:
-        found = getattr(importlib.import_module(where), attribute, None)
-    except ModuleNotFoundError as error:
-        raise ValueError(f"cannot import the problem {name} ({error}): check the name") from error
-    finally:
-        sys.path.remove(folder)
-    if not (isinstance(found, type) and issubclass(found, Problem)):
-        raise ValueError(f"{name} is not a subclass of amr_policy.training.Problem: name one")
-    return found
+        return function(*arguments)
+    except (ProblemError, BrokenContract):  # from a checked call inside this one
+        raise
+    except Exception as error:
+        cause = error.with_traceback(error.__traceback__ and error.__traceback__.tb_next)
+        raise ProblemError(f"{what} raised {type(error).__name__}") from cause
+
+
+def load_problem(name: str) -> type[Problem]:
+    """From "module:Class" or "file.py:Class"; every call of it is checked."""
+    from amr_policy.training.problem_checks import guarded
+    from amr_policy.training.problem_source import import_class
+
+    return guarded(import_class(name))

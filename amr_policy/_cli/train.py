@@ -8,14 +8,26 @@ from typing import Any
 
 import click
 
+from amr_policy._cli._output import users_traceback
+
 _PAPER_ONLY = ("function", "basis", "algorithm", "reward", "preset", "set", "search")
 
 
-@click.command("train")
+class _Grouped(click.Command):
+    """Lists the options that only the paper's networks take under a heading of their own."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, paper in ("Options", False), ("Options of the paper's networks only", True):
+            options = [each for each in self.get_params(ctx) if (each.name in _PAPER_ONLY) == paper]
+            with formatter.section(title):
+                formatter.write_dl([row for each in options if (row := each.get_help_record(ctx))])
+
+
+@click.command("train", cls=_Grouped)
 @click.option(
     "--problem",
-    help="static (the default), advection or burgers. With --arch features: your own, as "
-    "module:Class or file.py:Class.",
+    help="Your own, as file.py:Class or module:Class. For the paper's networks: static (the "
+    "default), advection or burgers. With --arch features and no problem: the built-in mixture.",
 )
 @click.option(
     "--function",
@@ -25,9 +37,8 @@ _PAPER_ONLY = ("function", "basis", "algorithm", "reward", "preset", "set", "sea
 @click.option(
     "--arch",
     type=click.Choice(["ipn", "hypernet", "graphnet", "features"]),
-    default="ipn",
-    show_default=True,
-    help="One of the paper's networks, or that of the policy 'default'.",
+    help="One of the paper's networks, or that of the policy 'default'. "
+    "[features for your own problem, else ipn]",
 )
 @click.option("--basis", type=click.Choice(["bernstein", "gauss-lobatto"]), help="[bernstein]")
 @click.option(
@@ -46,24 +57,44 @@ _PAPER_ONLY = ("function", "basis", "algorithm", "reward", "preset", "set", "sea
     metavar="N",
     help="Draw N sets of hyperparameters, and halve them after every --episodes.",
 )
-@click.option("--episodes", type=click.IntRange(min=1), help="In total. [as in the paper]")
+@click.option(
+    "--episodes",
+    type=click.IntRange(min=1),
+    help="In total. [100 for your own problem; else as for 'default', or as in the paper]",
+)
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True)
-@click.option("--init", metavar="CHECKPOINT", help="Fine-tune: start from these weights.")
+@click.option(
+    "--init",
+    metavar="WEIGHTS",
+    help="Fine-tune: start from a checkpoint.pt or, for features, also from an .onnx file or "
+    "from 'default'. [untrained]",
+)
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
     default="run",
     show_default=True,
-    help="The run's folder. A run that is already there is resumed.",
+    help="The run's folder. A run that is already there is resumed, unless its problem was edited.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 def command(out: Path, as_json: bool, **options: Any) -> None:
     """Train a policy, and write OUT/checkpoint.pt for `amr-policy export`.
 
+    To fine-tune the shipped policy on your own solver, a subclass of
+    amr_policy.training.Problem, and see whether that paid:
+
+    \b
+      amr-policy train --init default --problem file.py:Class
+      amr-policy export run/checkpoint.pt -o tuned.onnx
+      amr-policy evaluate tuned.onnx --problem file.py:Class
+
     To train the paper's networks on N cores:
 
-    torchrun --standalone --nproc-per-node N -m amr_policy train ...
+    \b
+      torchrun --standalone --nproc-per-node N -m amr_policy train ...
     """
+    own = ":" in (options["problem"] or "") or (options["problem"] or "").endswith(".py")
+    options["arch"] = options["arch"] or ("features" if own else "ipn")
     alone = options["arch"] == "features" or options["search"]
     if alone and int(os.environ.get("WORLD_SIZE", "1")) > 1:
         raise ValueError("--arch features and --search run in one process: leave out torchrun")
@@ -97,16 +128,20 @@ def _train_default(out: Path, options: dict[str, Any]) -> dict[str, Any]:
             "leave --problem out or give your own as module:Class"
         )
     from amr_policy.training.default.train import train
+    from amr_policy.training.problem_record import admit
 
     chosen = {name: options[name] for name in ("seed", "episodes", "problem", "init")}
-    return train(out, command=_spelled(options), **chosen)
+    with users_traceback():
+        if options["problem"]:
+            admit(options["problem"], out, lambda text: click.echo(text, err=True))
+        return train(out, command=_spelled(options), **chosen)
 
 
 def _train_paper(out: Path, options: dict[str, Any]) -> dict[str, Any]:
     if malformed := [item for item in options["set"] if "=" not in item]:
         raise ValueError(f"--set needs NAME=VALUE, as in learning_rate=1e-4, got {malformed[0]!r}")
     if ":" in (options["problem"] or ""):
-        raise ValueError("your own problem needs --arch features: add it")
+        raise ValueError("your own problem needs --arch features: give that, or leave --arch out")
     if options["search"] and (options["init"] or not options["episodes"]):
         raise ValueError("--search needs --episodes (per round), and cannot start from --init")
     from amr_policy.training.paper.recipes import make_recipe
