@@ -1,32 +1,42 @@
-"""Seconds per call against elements, log-log: a panel for each call and shape."""
+"""Microseconds per element against elements: a panel for each shape and order."""
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from amr_policy._bench.palette import plain_ticks, styles
 from amr_policy._bench.suites import Rows
+
+_CURVES = {
+    "mark": "Policy: mark",
+    "mark-velocity": "Policy with velocity: mark",
+    "adapt": "Policy with velocity: adapt, MFEM's remeshing included",
+}
+_ZZ = "ZZ: MFEM's estimate alone"
 
 
 def plot_latency(tables: dict[str, Rows], path: Path) -> None:
-    shapes = list(dict.fromkeys(row["Shape"] for rows in tables.values() for row in rows))
-    figure = Figure(figsize=(1.8 + 2.6 * len(shapes), 2.7 * len(tables)), layout="constrained")
-    grid = figure.subplots(len(tables), len(shapes), sharex=True, sharey=True, squeeze=False)
-    for panels, (call, rows) in zip(grid, tables.items(), strict=True):
-        for axes, shape in zip(panels, shapes, strict=True):
-            for order in sorted({row["Order"] for row in rows}):
-                line = [row for row in rows if (row["Shape"], row["Order"]) == (shape, order)]
-                for name, style in (("Ours", "o-"), ("ZZ", "s--")):
-                    axes.loglog(
-                        [row["Elements"] for row in line],
-                        [row["Elements"] * row[name] / 1e6 for row in line],
-                        style,
-                        color=f"C{order - 1}",
-                        markersize=3,
-                        label=f"{name}, order {order}",
-                    )
-            axes.set(title=f"{call}, {shape}", xlabel="elements", ylabel="seconds")
-            axes.label_outer()
-            axes.grid(alpha=0.2)
-    handles, labels = grid[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside right upper", frameon=False)
-    figure.savefig(path, dpi=100)
+    calls = {label: tables[call] for call, label in _CURVES.items() if call in tables}
+    if not calls:
+        raise ValueError("these results time no call on a grid of sizes: leave out --plot")
+    first = next(iter(calls.values()))
+    shapes, orders = (list(dict.fromkeys(row[key] for row in first)) for key in ("Shape", "Order"))
+    size = max(2.7 * len(shapes), 7), 0.9 + 3.2 * len(orders)
+    figure, looks = Figure(figsize=size, layout="constrained"), styles([*calls, _ZZ])
+    grid = figure.subplots(len(orders), len(shapes), sharex=True, sharey=True, squeeze=False)
+    curves = [(label, rows, "Ours") for label, rows in calls.items()] + [(_ZZ, first, "ZZ")]
+    for (i, j), axes in np.ndenumerate(grid):
+        for label, rows, key in curves:
+            line = [row for row in rows if (row["Order"], row["Shape"]) == (orders[i], shapes[j])]
+            x, y = ([row[column] for row in line] for column in ("Elements", key))
+            axes.loglog(x, y, label=label, **looks[label])
+        axes.set_title(f"{shapes[j]}, order {orders[i]}")
+    for axes in grid.flat:
+        plain_ticks(axes)
+        axes.tick_params(axis="x", labelsize=8)
+    figure.supxlabel("elements in the mesh", fontsize="medium")
+    figure.supylabel("time of one call / elements, in µs", fontsize="medium")
+    handles = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False)
+    figure.savefig(path, dpi=110)

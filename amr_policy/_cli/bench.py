@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from amr_policy._cli._output import check_picture_path
+from amr_policy._cli._output import check_picture_path, read_stored, stored_option
 from amr_policy._support.tables import markdown
 
 SHAPES = ("quad", "triangle", "hex", "tet")
@@ -47,8 +47,9 @@ TITLES = {
 @click.option(
     "--plot",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="Draw time against elements into this .png, .svg or .pdf file.",
+    help="Draw time per element against elements into this .png, .svg or .pdf file.",
 )
+@stored_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 def command(
     policy: str,
@@ -65,6 +66,7 @@ def command(
     threads: int,
     repeats: int | None,
     plot: Path | None,
+    stored: Path | None,
     as_json: bool,
 ) -> None:
     """Time POLICY in turn with MFEM's ZZ estimator, on meshes that have just changed.
@@ -80,6 +82,9 @@ def command(
 
     if plot:
         check_picture_path(plot)
+    if stored:
+        _show(read_stored(stored, "policy", "space", "threads", "tables"), plot, as_json)
+        return
     if load_policy(policy).kind == "window":  # it observes quads only, and predicts no error
         shapes, calls = shapes or ("quad",), calls or ("mark",)
     tables: dict[str, list[dict[str, Any]]] = {}
@@ -89,10 +94,6 @@ def command(
         sizes = sizes or ((1e3, 1e4, 1e5, 1e6) if full else (1e3, 1e4, 1e5))
         cells = product(shapes or SHAPES, orders, sorted(map(int, sizes)))
         tables = suites.latency(policy, cells, calls or CALLS, family, threads, repeats)
-        if plot:
-            from amr_policy._bench.plot import plot_latency
-
-            plot_latency(tables, plot)
     if paper:
         tables["paper"] = suites.paper(threads, repeats)
     if startup:
@@ -103,10 +104,32 @@ def command(
         cell = [("quad", 1, 10**7)]
         tables["huge"] = suites.latency(policy, cell, ["mark"], family, threads, 1)["mark"]
 
-    settings = {"policy": policy, "space": space, "threads": threads}
+    _show({"policy": policy, "space": space, "threads": threads, "tables": tables}, plot, as_json)
+
+
+def _show(result: dict[str, Any], plot: Path | None, as_json: bool) -> None:
+    tables = result["tables"]
     if as_json:
-        click.echo(json.dumps(settings | {"tables": tables}, indent=2))
-        return
-    click.echo(", ".join(f"{key}: {value}" for key, value in settings.items()))
-    for name, rows in tables.items():
-        click.echo(f"\n{TITLES[name]}\n\n{markdown(rows)}")
+        click.echo(json.dumps(result, indent=2))
+    else:
+        click.echo(", ".join(f"{key}: {result[key]}" for key in ("policy", "space", "threads")))
+        for name, rows in tables.items():
+            click.echo(f"\n{TITLES[name]}\n\n{markdown(rows)}")
+        if ranges := _ranges(tables):
+            click.echo(f"\nOur time / ZZ's, over the sizes\n\n{markdown(ranges)}")
+    if plot:
+        from amr_policy._bench.plot import plot_latency
+
+        plot_latency(tables, plot)
+
+
+def _ranges(tables: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    ratios: dict[tuple[str, str, int], list[float]] = {}
+    for call in CALLS:
+        for row in tables.get(call, []):
+            ratios.setdefault((call, row["Shape"], row["Order"]), []).append(row["Ours / ZZ"])
+    return [
+        {"Call": call, "Shape": shape, "Order": order, "Lowest": min(each), "Highest": max(each)}
+        for (call, shape, order), each in ratios.items()
+        if len(each) > 1
+    ]

@@ -3,21 +3,25 @@
 from typing import Any
 
 import mfem.ser as mfem
+import numpy as np
 
 from amr_policy._controller import RefinementController
 from amr_policy._estimate.errors import ErrorModel
-from amr_policy._estimate.protocol import Request
+from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._sim.adaptive import Adapt, Method
-from amr_policy._sim.zz import zz_h
+from amr_policy._sim.fields import components
+from amr_policy._sim.zz import zz, zz_h
 
 # One refinement is taken to divide ZZ's squared error by 2^ZZ_RATE. Of 0, 2, 4 and 6, this gave
 # swept ZZ its lowest error at order 2.
 ZZ_RATE = 4.0
 
+Policy = str | Estimator  # a shipped name, a file, or what estimates in its place
+
 
 class ZZEstimator:
-    """An `Estimator`: ZZ·h of a scalar field."""
+    """An `Estimator`: ZZ·h of each component, or ZZ itself for the gradient's error."""
 
     name, ranks_only = "ZZ", False
 
@@ -25,18 +29,20 @@ class ZZEstimator:
         self._field = field
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        return ErrorModel.from_indicator(zz_h(self._field) ** 2, ZZ_RATE)
+        indicator, rate = (zz, ZZ_RATE - 2) if request.norm == "h1" else (zz_h, ZZ_RATE)
+        squares = [indicator(part) ** 2 for part in components(self._field)]
+        return ErrorModel.from_indicator(np.sum(squares, axis=0), rate)
 
 
 def controller(
-    field: mfem.GridFunction, policy: str | None, **options: Any
+    field: mfem.GridFunction, policy: Policy | None, **options: Any
 ) -> RefinementController:
     """A controller with this policy, or with ZZ·h for None."""
     source: Any = ZZEstimator(field) if policy is None else policy
     return RefinementController(field, source, **options)
 
 
-def controlled(policy: str | None, *, anticipate: bool, **options: Any) -> Method:
+def controlled(policy: Policy | None, *, anticipate: bool, **options: Any) -> Method:
     def method(field: mfem.GridFunction) -> Adapt:
         amr = controller(field, policy, **options)
         if anticipate:
@@ -46,7 +52,7 @@ def controlled(policy: str | None, *, anticipate: bool, **options: Any) -> Metho
     return method
 
 
-def variants(policy: str, **options: Any) -> dict[str, Method]:
+def variants(policy: Policy, **options: Any) -> dict[str, Method]:
     """{ZZ, policy} × {without, with the velocity}: transport and learning, each alone."""
     return {
         name + (" with velocity" if anticipate else ""): controlled(

@@ -22,6 +22,21 @@ def new_field(
     return field
 
 
+def components(field: mfem.GridFunction) -> list[mfem.GridFunction]:
+    """A scalar field itself, or a copy of each component of a vector field."""
+    space = field.FESpace()
+    if space.GetVDim() == 1:
+        return [field]
+    scalars = mfem.FiniteElementSpace(space.GetMesh(), space.FEColl())
+    order = "C" if space.GetOrdering() == mfem.Ordering.byNODES else "F"
+    parts = []
+    for values in field.GetDataArray().reshape(space.GetVDim(), -1, order=order):
+        parts.append(mfem.GridFunction(scalars))
+        parts[-1].GetDataArray()[:] = values
+        parts[-1].keep_alive = scalars
+    return parts
+
+
 def node_points(space: mfem.FiniteElementSpace) -> np.ndarray:
     """Where each scalar degree of freedom sits: (dofs, space dimension)."""
     mesh = space.GetMesh()

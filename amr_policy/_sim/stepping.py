@@ -53,10 +53,12 @@ def travel(
     cells: int,
     end: float,
     steps: int | None = None,
+    told: bool = False,
 ) -> Journey:
     """Carry the pulse across the periodic square at order 2, from `cells` per side.
 
-    It takes `steps` equal steps, or else the longest that are stable on each mesh.
+    It takes `steps` equal steps, or else the longest that are stable on each mesh. If `told`, the
+    scheme's `step` is also given the velocity.
     """
     seconds, began = dict.fromkeys(STAGES, 0.0), time.perf_counter()
 
@@ -73,12 +75,12 @@ def travel(
         amr.fit(lambda: interpolate(field, pulse.at(0.0)))
     with stage("rebuild"):
         solver = Advection(field, pulse.velocity)
-    t = 0.0
+    t, flow = 0.0, [pulse.velocity] if told else []
     elements: list[int] = []
     remeshes: list[int] = []
     while t < end * (1 - 1e-12):
         start = time.process_time()
-        changed = bool(amr.step(t))
+        changed = bool(amr.step(t, *flow))
         seconds["remesh" if changed else "wait"] += time.process_time() - start
         if changed:
             remeshes.append(len(elements))

@@ -1,4 +1,7 @@
-"""`demo`, `evaluate` and `bench`, through the command line, on small cases."""
+"""`demo`, `evaluate` and `bench`, through the command line, on small cases.
+
+How good the policy is on these studies is in test_policy_quality.py.
+"""
 
 import json
 import queue
@@ -12,15 +15,18 @@ from matplotlib.image import imread
 
 from amr_policy._bench import suites
 from amr_policy._bench.memory import extra_megabytes
+from amr_policy._bench.palette import colour, styles
 from amr_policy._bench.scene import Scene
 from amr_policy._cli import main
 from amr_policy._cli._progress import progress
+from amr_policy._cli.evaluate import command as evaluate
 from amr_policy._sim import showcase
 from amr_policy._sim.stepping import STAGES
 from amr_policy._support.tables import markdown
-from amr_policy.training.studies import anticipation, euler, fronts, tolerance, wallclock
+from amr_policy.training.studies import euler, fronts, wallclock
 from amr_policy.training.studies.loops.problems import PROBLEMS
 from amr_policy.training.studies.loops.tuned import SETTINGS
+from amr_policy.training.studies.report import over_sizes, versus
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 
@@ -84,50 +90,73 @@ def test_progress_goes_on_while_the_work_is_silent(monkeypatch):
         assert lines.get(timeout=60).endswith("still working")
 
 
-def test_anticipation_study(run, monkeypatch, tmp_path):
-    monkeypatch.setattr(anticipation, "BUFFER_RADII", (1.0,))
-    monkeypatch.setattr(anticipation, "HYSTERESES", (0.5,))
-    result = run("evaluate --problem anticipation --episodes 1 --plot", tmp_path / "plot.png")
-    *_, over_buffered, over_swept, fullest, deepest = measured(result)
-    assert over_buffered > 3
-    assert over_swept > 0.8
-    assert 0.9 < fullest <= 1
-    assert deepest == 2
-    assert is_a_picture(tmp_path / "plot.png")
-
-
-def test_fronts_study_repeats_with_its_seed(run, monkeypatch):
-    monkeypatch.setattr(fronts, "MESHES", {"star-mixed.mesh": 1, "square-disc-p2.mesh": 0})
-    first, again, other = (
-        run("evaluate --problem fronts --episodes 2 --seed", seed) for seed in (5, 5, 6)
-    )
-    assert first == again
+def test_a_study_repeats_with_its_seed_and_is_printed_and_drawn_again_from_its_json(
+    run, monkeypatch, tmp_path, capsys
+):
+    monkeypatch.setattr(fronts, "MESHES", {"star-mixed.mesh": 1})
+    monkeypatch.setattr(fronts, "ORDERS", (2,))
+    study, stored = "evaluate --problem fronts --episodes 2 --seed", tmp_path / "fronts.json"
+    first, other = run(study, 5), run(study, 6)
     assert measured(first) != measured(other)
-    assert measured(first)[0] < 1
+    stored.write_text(json.dumps(first))
+    assert run("evaluate --from", stored) == first
+
+    assert main([*study.split(), "5", "--plot", str(tmp_path / "measured.png")]) == 0
+    text = capsys.readouterr().out
+    assert main(["evaluate", "--from", str(stored), "--plot", str(tmp_path / "stored.png")]) == 0
+    assert capsys.readouterr().out == text
+    assert np.array_equal(imread(tmp_path / "measured.png"), imread(tmp_path / "stored.png"))
+    assert is_a_picture(tmp_path / "stored.png")
+    assert "| Range " in text
+    assert "Target" not in text
+    assert set(first["tables"]["Targets"][0]) == {"Quantity", "Measured", "Target", "Met"}
 
 
-def test_tolerance_study(run, monkeypatch):
-    monkeypatch.setattr(tolerance, "CELLS", {"quad": 12, "triangle": 8})
-    assert measured(run("evaluate --problem tolerance --episodes 1"))[0] > 0.8
+def test_reports_have_a_seed_of_their_own():
+    assert evaluate.make_context("evaluate", []).params["seed"] == 1221
 
 
-def test_euler_study(run, monkeypatch):
+def test_a_row_gives_the_range_over_sizes_and_calls_a_tie_a_tie():
+    # Two episodes at ±0.1 give a standard error of 0.1 in the logarithm.
+    ours = np.exp(np.array([[-0.1], [0.1]]) + [0.21, 0.19, -0.19, -0.21])
+    row = over_sizes([500, 1000, 2000, 4000], ours, np.ones((2, 4)))
+    assert row["Range"] == "0.811 to 1.23"
+    assert row["Verdict"] == "loss at 500; tie at 1,000, 2,000; win at 4,000"
+    assert str(row["1,000"]) == "1.21 ± 0.12 (tie)"
+    assert versus([0.5], [1.0]).verdict == "one draw cannot tell"
+
+
+def test_a_method_keeps_its_colour_whatever_is_drawn_beside_it():
+    names = ["Policy", "Policy with velocity", "ZZ·h", "ZZ with velocity", "Thresholds", "Uniform"]
+    assert len({colour(name) for name in names}) == len(names)
+    assert styles(names[::-1]) == styles(names)
+    low, high = styles(["ThresholdRefiner, 0.3", "ThresholdRefiner, 0.7"]).values()
+    assert low["color"] == high["color"] == colour("Thresholds")
+    assert low["linestyle"] != high["linestyle"]
+
+
+def test_euler_study_gains_on_thresholds_by_looking_ahead(run, monkeypatch):
     monkeypatch.setattr(euler, "BUDGETS", (200,))
     monkeypatch.setattr(euler, "HYSTERESES", (0.5,))
     monkeypatch.setattr(euler, "DURATION", 0.1)
-    assert measured(run("evaluate --problem euler --episodes 1"))[0] < 1.1
+    assert measured(run("evaluate --problem euler --episodes 1 --seed 0"))[0] < 0.9
 
 
 def test_wallclock_study_reaches_the_uniform_error_and_counts_all_time(run, monkeypatch, tmp_path):
     monkeypatch.setattr(wallclock, "CELLS", 8)
     monkeypatch.setattr(wallclock, "END", 0.25)
-    monkeypatch.setattr(wallclock, "BUDGETS", (300, 700, 2000))
+    monkeypatch.setattr(wallclock, "BUDGETS", (300, 1500, 2000))
+    monkeypatch.setattr(wallclock, "TOLD_BUDGETS", (300,))
     monkeypatch.setattr(wallclock, "THRESHOLDS", ((8, 1e-3), (4, 1e-4), (4, 1e-5)))
-    result = run("evaluate --problem wallclock --episodes 1 --plot", tmp_path / "plot.png")
+    result = run("evaluate --problem wallclock --episodes 1 --seed 0 --plot", tmp_path / "plot.png")
     tables = result["tables"]
     assert measured(result)[0] == pytest.approx(1, abs=0.1)
-    assert [len(curve) for curve in result["curves"].values()] == [1, 3, 3]
+    assert [len(curve) for curve in result["curves"].values()] == [1, 3, 3, 1, 1]
     whole, stages = tables["Whole runs, geometric mean"], tables["CPU seconds by stage, mean"]
+    # A smaller budget reaches the uniform mesh's error too, and is not picked for it.
+    errors = [row["Error / uniform"]["mean"] for row in whole if row["Method"] == "Policy"]
+    assert errors[1] < 1.1
+    assert tables["At the budget fixed beforehand"][0]["Setting"] == "budget 2,000"
     for total, parts in zip(whole, stages, strict=True):
         assert sum(parts[stage] for stage in STAGES) == pytest.approx(total["CPU seconds"]["mean"])
         assert (parts["remesh"] > 0) == (total["Method"] != "Uniform")
@@ -141,12 +170,9 @@ def test_time_at_equal_error_follows_a_power_law_and_passes_over_a_beaten_run():
     assert wallclock.seconds_for(np.array([1e-5, 1e-3, 1e-1]), curve) == pytest.approx([8, 2, 1])
 
 
-def test_poisson_study(run):
-    assert measured(run("evaluate --problem poisson --episodes 1"))[0] < 1.1
-
-
 def test_the_papers_problems_come_as_a_table(capsys):
-    assert main(["evaluate", "--problem", "static", "--function", "steps", "--episodes", "2"]) == 0
+    command = "evaluate --problem static --function steps --episodes 2 --seed 0"
+    assert main(command.split()) == 0
     lines = capsys.readouterr().out.splitlines()
     assert any(line.startswith("| ZZ ") and "±" in line for line in lines)
 
@@ -159,12 +185,18 @@ def test_the_papers_problems_come_as_a_table(capsys):
         ("evaluate --problem static --plot plot.png", "--plot needs"),
         ("evaluate --plot plot.txt", ".png"),
         ("evaluate --episodes 0", "--episodes"),
+        ("evaluate --problem lops", "file.py:Class"),
+        ("evaluate --from other.json", "not a result of `amr-policy evaluate`"),
+        ("evaluate --from other.json --seed 3", "leave out --seed"),
+        ("bench --from other.json", "not a result of `amr-policy bench`"),
         ("bench --plot nowhere/plot.png", "create the folder nowhere"),
         ("bench --elements 3", "--elements"),
         ("demo --policy missing.onnx", "missing.onnx"),
     ],
 )
-def test_a_mistake_is_one_line(arguments, words, capsys):
+def test_a_mistake_is_one_line(arguments, words, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "other.json").write_text("[]")
     assert main(arguments.split()) != 0
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
@@ -172,7 +204,10 @@ def test_a_mistake_is_one_line(arguments, words, capsys):
 
 def test_bench_accounts_for_every_call(run, tmp_path):
     cells = "--shape quad --shape triangle --elements 300 --elements 1e3 --repeats 1"
-    tables = run(f"bench {cells} --plot", tmp_path / "plot.png")["tables"]
+    result, stored = run(f"bench {cells}"), tmp_path / "bench.json"
+    stored.write_text(json.dumps(result))
+    assert run("bench --from", stored, "--plot", tmp_path / "plot.png") == result
+    tables = result["tables"]
     assert {name: len(rows) for name, rows in tables.items()} == dict.fromkeys(
         ("mark", "mark-velocity", "adapt"), 4
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from amr_policy._bench.palette import colour
 from amr_policy._support.atomic import write_atomically
 from amr_policy._support.tables import markdown
-from amr_policy.training.paper.baselines import BASELINES
 from amr_policy.training.paper.curve import save_figure
 from amr_policy.training.paper.experiments import ARCHITECTURES
 
@@ -70,11 +70,12 @@ def _bars(rows: Rows) -> Figure:
             list(own),
             [row["mean"] for row in own.values()],
             xerr=[row["stderr"] for row in own.values()],
-            color=["0.7" if m in BASELINES else "C1" if m == "default" else "C0" for m in own],
+            color=[colour(method) for method in own],
         )
-        axes.axvline(own["ZZ"]["mean"], color="0.3", linestyle=":")
+        axes.axvline(own["ZZ"]["mean"], color=colour("ZZ"), linestyle=":")
         axes.invert_yaxis()
         axes.locator_params(axis="x", nbins=5)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.supxlabel("performance (higher is better); the dotted line is ZZ", fontsize="medium")
+    label = "final L2 error that refining removes / initial error, ± one standard error; dotted: ZZ"
+    figure.supxlabel(label, fontsize="medium")
     return figure

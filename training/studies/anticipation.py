@@ -6,29 +6,33 @@ from functools import partial
 import numpy as np
 
 from amr_policy._sim.adaptive import Method, carry, uniform
-from amr_policy._sim.controlled import ZZ_RATE, variants
+from amr_policy._sim.controlled import ZZ_RATE, Policy, variants
 from amr_policy._sim.pulses import Pulse, bumps, ring
 from amr_policy.training.studies import grid
 from amr_policy.training.studies.report import (
+    TARGETS,
     Estimate,
     Report,
+    best_setting,
+    curve,
     episode_generators,
+    gain,
     geometric_mean,
     ratio,
     target,
 )
 from amr_policy.training.studies.threshold import HYSTERESES, errors_at, thresholds
 
-EPISODES = 20
+EPISODES = 8
 CELLS, MAX_DEPTH = 16, 2
-GAIN_OVER_BUFFERED = {500: 3.0, 700: 5.0}  # the target at each budget
-BUDGETS = tuple(GAIN_OVER_BUFFERED)
+BUDGETS = (400, 500, 600, 700)
+GAIN_OVER_BUFFERED = {500: 3.0, 700: 5.0}  # for TARGETS
 BUFFER_RADII = (0.5, 0.75, 1.0, 1.25)  # in distances travelled per interval
 BUFFER_RATE = 3.0  # buffered ZZ does best between 2 and 4
 OURS = "Policy with velocity"
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     # errors[method][setting] has axes (episode, budget)
     errors: dict[str, dict[object, list]] = defaultdict(lambda: defaultdict(list))
     plain: dict[int, list[float]] = defaultdict(list)
@@ -49,10 +53,12 @@ def study(policy: str, episodes: int, seed: int) -> Report:
         for cells in (CELLS << depth for depth in range(MAX_DEPTH + 1)):
             plain[cells**2].append(carry(pulse, uniform, cells=cells).error())
 
-    best = {name: _best_setting(settings) for name, settings in errors.items()}
-    report = Report("elements", "L2 error at T = 1")
+    best = {name: best_setting(list(settings.values())) for name, settings in errors.items()}
+    report = Report("budget in elements", "L2 error at T = 1", ours=OURS)
+    report.title = "A ring or two bumps in a stream, remeshed 4 times"
+    report.labels = {"Uniform": "Uniform meshes"}
     for name, table in best.items():
-        report.curves[name] = list(zip(BUDGETS, map(geometric_mean, table.T), strict=True))
+        report.curves[name] = curve(BUDGETS, table)
     report.tables["L2 error at T = 1, geometric mean"] = [
         {"Method": name, **{f"{budget} elements": error for budget, error in points}}
         for name, points in report.curves.items()
@@ -61,9 +67,10 @@ def study(policy: str, episodes: int, seed: int) -> Report:
     report.tables["Uniform meshes"] = [
         {"Elements": count, "L2 error": error} for count, error in report.curves["Uniform"]
     ]
+    report.compare(BUDGETS, best, ["Thresholds", "Buffered ZZ", "Swept ZZ", "ZZ with velocity"])
     report.tables["Factor by which the error falls"] = [
         {"From": source}
-        | {f"{n} elements": ratio(best[a][:, i], best[b][:, i]) for i, n in enumerate(BUDGETS)}
+        | {f"{n} elements": gain(best[b][:, i], best[a][:, i]) for i, n in enumerate(BUDGETS)}
         for source, a, b in (
             ("Transport alone", "ZZ", "ZZ with velocity"),
             ("Learning alone", "ZZ", "Policy"),
@@ -71,9 +78,11 @@ def study(policy: str, episodes: int, seed: int) -> Report:
             ("Both", "ZZ", OURS),
         )
     ]
-    targets = report.tables["Targets"] = []
-    for column, (budget, gain) in enumerate(GAIN_OVER_BUFFERED.items()):
-        for name, low in (("Buffered ZZ", gain), ("Swept ZZ", 1.0)):
+    targets = report.tables[TARGETS] = []
+    for column, budget in enumerate(BUDGETS):
+        if budget not in GAIN_OVER_BUFFERED:
+            continue
+        for name, low in (("Buffered ZZ", GAIN_OVER_BUFFERED[budget]), ("Swept ZZ", 1.0)):
             measured = ratio(best[name][:, column], best[OURS][:, column])
             targets.append(target(f"{name} / policy, {budget} elements", measured, low=low))
     targets.append(target("Most elements / budget", Estimate(fullest, None), high=1))
@@ -81,7 +90,7 @@ def study(policy: str, episodes: int, seed: int) -> Report:
     return report
 
 
-def _methods(policy: str, budget: int) -> dict[tuple[str, object], Method]:
+def _methods(policy: Policy, budget: int) -> dict[tuple[str, object], Method]:
     """Each method under (its name, the setting to tune)."""
     on_grid = partial(grid.on_grid, budget=budget, cells=CELLS, max_depth=MAX_DEPTH)
     methods: dict[tuple[str, object], Method] = {
@@ -97,10 +106,3 @@ def _methods(policy: str, budget: int) -> dict[tuple[str, object], Method]:
 def _threshold_run(pulse: Pulse, hysteresis: float, threshold: float) -> tuple[float, float]:
     run = carry(pulse, thresholds(threshold, hysteresis, MAX_DEPTH), cells=CELLS)
     return float(np.mean(run.elements)), run.error()
-
-
-def _best_setting(settings: dict[object, list]) -> np.ndarray:
-    """At each budget, the errors of the setting that did best on these very episodes."""
-    errors = np.array(list(settings.values()))  # (setting, episode, budget)
-    winners = np.log(errors).mean(axis=1).argmin(axis=0)
-    return errors[winners, :, np.arange(len(winners))].T

@@ -9,11 +9,13 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy import RefinementController
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.fields import new_field
 from amr_policy._sim.meshes import SHAPES, centres, sample
 from amr_policy.training.studies import steady
-from amr_policy.training.studies.report import Report
+from amr_policy.training.studies.report import (
+    Report,
+)
 
 EPISODES = 4
 UNKNOWNS = [500, 1000, 2000, 4000]
@@ -22,9 +24,9 @@ CONDUCTIVITY = {1: 1.0, 2: 100.0}
 INCLUSION = [(0.25, 0.25), (0.25, 0.5), (0.75, 0.25), (0.75, 0.5)]  # its corners
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     def cases(start: Any, solve: Any, exact: Any, zz: Any, weight: Any) -> list[steady.Case]:
-        make = partial(RefinementController, policy=policy, norm="h1", weight=weight)
+        make = partial(controller, policy=policy, norm="h1", weight=weight)
         return [
             steady.Case(
                 f"{shape}s, order {order}",

@@ -7,30 +7,33 @@ from functools import partial
 import numpy as np
 
 from amr_policy._sim.adaptive import START_PASSES, Adapt, uniform
-from amr_policy._sim.controlled import controller
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.fields import Function, follow_mesh, l2_error
 from amr_policy._sim.meshes import box
 from amr_policy.training.studies.gas import GAMMA, Euler, conserved, reference_density
 from amr_policy.training.studies.report import (
+    TARGETS,
     Report,
+    curve,
     episode_generators,
     geometric_mean,
     ratio,
     target,
+    versus,
 )
 from amr_policy.training.studies.threshold import HYSTERESES, errors_at, thresholds
 
 EPISODES = 8
 CELLS, MAX_DEPTH, ORDER = 8, 2, 2
 DURATION, INTERVALS = 0.2, 4
-BUDGETS = (200, 300)
+BUDGETS = (125, 160, 200, 300)
 FLOWS = ("vortex", "vortex and sound")
 OURS = "Policy with velocity"
 WITH_WAVES = "Policy with velocity and wave speed"
 SOUND_SPEED = GAMMA**0.5  # in the undisturbed stream
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     errors: dict[str, list] = defaultdict(list)  # axes (episode, budget)
     finest, floor = CELLS << MAX_DEPTH, []
     for index, rng in episode_generators(episodes, seed):
@@ -52,9 +55,11 @@ def study(policy: str, episodes: int, seed: int) -> Report:
             errors[name].append([error for _, error in runs])
 
     tables = {name: np.array(each) for name, each in errors.items()}
-    report = Report("elements", f"L2 error of the density at T = {DURATION}")
+    report = Report("budget in elements", f"L2 error of the density at T = {DURATION}", ours=OURS)
+    report.title = f"A vortex and a dense spot in a stream, remeshed {INTERVALS} times"
+    report.level, report.labels = "Uniform", {"Uniform": f"Uniform, {finest**2:,} elements"}
     for name, table in tables.items():
-        report.curves[name] = list(zip(BUDGETS, map(geometric_mean, table.T), strict=True))
+        report.curves[name] = curve(BUDGETS, table)
     report.tables[f"{report.error}, geometric mean"] = [
         {"Method": name, **{f"{budget} elements": error for budget, error in points}}
         for name, points in report.curves.items()
@@ -65,16 +70,21 @@ def study(policy: str, episodes: int, seed: int) -> Report:
     ]
     # The thresholds get their better hysteresis in each episode.
     tuned = np.min([table for name, table in tables.items() if "Thresholds" in name], axis=0)
+    rivals = {
+        "Thresholds, the better hysteresis": tuned,
+        "ZZ with velocity": tables["ZZ with velocity"],
+    }
+    report.compare(BUDGETS, tables | rivals, list(rivals))
     report.tables["Error / that of the best thresholds"] = [
         {"Flow": flow, "Method": name}
         | {
-            f"{n} elements": ratio(tables[name][kind::2, i], tuned[kind::2, i])
+            f"{n} elements": versus(tables[name][kind::2, i], tuned[kind::2, i])
             for i, n in enumerate(BUDGETS)
         }
         for kind, flow in enumerate(FLOWS[:episodes])
         for name in (OURS, WITH_WAVES)
     ]
-    report.tables["Targets"] = [
+    report.tables[TARGETS] = [
         target(
             f"Policy / best thresholds, {budget} elements",
             ratio(tables[OURS][:, column], tuned[:, column]),
@@ -112,7 +122,7 @@ def _solve(
     initial: Function, reference: Function, method: Callable[[Euler], Adapt], cells: int = CELLS
 ) -> tuple[float, float]:
     """The mean element count, and the density's final error."""
-    gas = Euler(box(cells, periodic=True), ORDER)
+    gas = Euler(box(cells, periodic=True), ORDER, MAX_DEPTH if cells == CELLS else 0)
     adapt, horizon = method(gas), DURATION / INTERVALS
     gas.start(initial)
     for _ in range(START_PASSES):
@@ -127,7 +137,7 @@ def _solve(
     return float(np.mean(elements)), l2_error(gas.density, reference)
 
 
-def _controlled(policy: str | None, wave_speed: float | None, budget: int, gas: Euler) -> Adapt:
+def _controlled(policy: Policy | None, wave_speed: float | None, budget: int, gas: Euler) -> Adapt:
     """With a `wave_speed` of None the controller is told no velocity either."""
     amr = controller(gas.density, policy, max_elements=budget, max_depth=MAX_DEPTH)
     amr.track(gas.state)

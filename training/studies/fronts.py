@@ -6,16 +6,19 @@ from collections.abc import Callable
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy import RefinementController
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.fields import Function, interpolate, l2_error, new_field
 from amr_policy._sim.meshes import centres, refine, sample, sizes
 from amr_policy._sim.zz import zz, zz_h
 from amr_policy.training.studies.report import (
+    TARGETS,
     Report,
+    curve,
     episode_generators,
     geometric_mean,
-    ratio,
+    summary,
     target,
+    versus,
 )
 
 EPISODES = 10
@@ -36,11 +39,11 @@ ROUNDS, FRACTION = 4, 0.1
 Marker = Callable[[mfem.GridFunction, int], np.ndarray]
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     markers: dict[str, Marker] = {
         "ZZ": lambda field, k: np.argsort(-zz(field))[:k],
         "ZZ·h": lambda field, k: np.argsort(-zz_h(field))[:k],
-        "Policy": lambda field, k: RefinementController(field, policy).mark(k),
+        "Policy": lambda field, k: controller(field, policy).mark(k),
     }
     shape = (episodes, len(MESHES), len(ORDERS), ROUNDS + 1)
     errors = {name: np.zeros(shape) for name in markers}
@@ -56,17 +59,18 @@ def study(policy: str, episodes: int, seed: int) -> Report:
                     elements[case], errors[name][case] = _rounds(field, exact, marker)
 
     report = Report("elements / initial elements", "L2 error / initial L2 error")
+    report.title = f"Fronts on {len(MESHES)} meshes at orders {ORDERS[0]} to {ORDERS[-1]}"
     growth = (elements / elements[..., :1]).mean(axis=(0, 1, 2)).tolist()
-    for name, table in errors.items():
-        falls = _per_episode(table / table[..., :1])
-        report.curves[name] = list(zip(growth, map(geometric_mean, falls.T), strict=True))
+    falls = {name: _per_episode(table / table[..., :1]) for name, table in errors.items()}
+    report.curves = {name: curve(growth, table) for name, table in falls.items()}
+    report.compare(growth[1:], {name: each[:, 1:] for name, each in falls.items()}, ["ZZ", "ZZ·h"])
     ours, theirs = errors["Policy"][..., -1], errors["ZZ·h"][..., -1]
     cases = {
-        file: {f"Order {p}": ratio(ours[:, i, j], theirs[:, i, j]) for j, p in enumerate(ORDERS)}
+        file: {f"Order {p}": versus(ours[:, i, j], theirs[:, i, j]) for j, p in enumerate(ORDERS)}
         for i, file in enumerate(MESHES)
     }
     report.tables["Final L2 error of the policy / that of ZZ·h"] = [
-        {"Mesh": file, **row} for file, row in cases.items()
+        {"Mesh": file, **row, **summary(row)} for file, row in cases.items()
     ]
     report.tables["Final / initial L2 error over all cases"] = [
         {"Method": name, "Error": points[-1][1]} for name, points in report.curves.items()
@@ -81,7 +85,7 @@ def study(policy: str, episodes: int, seed: int) -> Report:
         }
     ]
     worst = max((case for row in cases.values() for case in row.values()), key=lambda e: e.mean)
-    report.tables["Targets"] = [
+    report.tables[TARGETS] = [
         target("Policy / ZZ·h, all cases", geometric_mean(_per_episode(relative)), high=0.95),
         target("Policy / ZZ·h, worst mesh and order", worst, high=1.1),
     ]

@@ -1,4 +1,4 @@
-"""The 2D Euler equations on the periodic unit square: MFEM's DG, and a spectral reference.
+"""The 2D Euler equations on the periodic unit square: nodal DG, and a spectral reference.
 
 The state is (ρ, ρu, ρv, E), with pressure p = (γ - 1)(E - ρ|u|²/2).
 """
@@ -9,10 +9,12 @@ import mfem.ser as mfem
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from amr_policy._sim.fields import Function, inverse_mass, new_field, node_points
-from amr_policy._sim.meshes import sizes
+from amr_policy._sim.box_dg import BoxDG
+from amr_policy._sim.box_kernels import EULER, GAMMA
+from amr_policy._sim.fields import Function, new_field, node_points
+from amr_policy._sim.tree import tree_of
 
-GAMMA = 1.4
+COURANT = 0.18  # three-stage Runge-Kutta with quadratics is stable up to 0.209
 
 
 def conserved(density: np.ndarray, velocity: np.ndarray, pressure: np.ndarray) -> np.ndarray:
@@ -34,12 +36,11 @@ def _fastest_wave(state: np.ndarray) -> np.ndarray:
 class Euler:
     """DG with the Rusanov flux for smooth flow. `state` is a 4-component field on square cells."""
 
-    def __init__(self, mesh: mfem.Mesh, order: int) -> None:
-        self.mesh, self._order = mesh, order
+    def __init__(self, mesh: mfem.Mesh, order: int, max_depth: int = 0) -> None:
+        self.mesh, self._tree = mesh, tree_of(mesh, max_depth)
         self.state = new_field(mesh, order, "L2", 4)
         self.density = new_field(mesh, order)
-        self._flux = mfem.EulerFlux(2, GAMMA)
-        self._rusanov = mfem.RusanovFlux(self._flux)
+        self._solver = BoxDG(self.state, self._tree, EULER)
 
     def start(self, initial: Function) -> None:
         self._values()[:] = initial(node_points(self.density.FESpace())).T
@@ -51,21 +52,13 @@ class Euler:
         return (sums[1:3] / sums[0]).T
 
     def advance(self, duration: float) -> None:
-        """Classical Runge-Kutta on the mesh as it is now. `density` follows the state."""
-        form = mfem.NonlinearForm(self.state.FESpace())
-        form.AddDomainIntegrator(mfem.HyperbolicFormIntegrator(self._rusanov, 1))
-        form.AddInteriorFaceIntegrator(mfem.HyperbolicFormIntegrator(self._rusanov, 1))
-        inverse = inverse_mass(self.density.FESpace())
-        argument, residual = mfem.Vector(self.state.Size()), mfem.Vector(self.state.Size())
-
-        def slope(state: np.ndarray) -> np.ndarray:
-            argument.GetDataArray()[:] = state.ravel()
-            form.Mult(argument, residual)
-            return (inverse @ residual.GetDataArray().reshape(4, -1).T).T
-
-        state = self._values()
-        rate = _fastest_wave(state).max() / sizes(self.mesh).min()
-        _runge_kutta(state, slope, duration, 2.5 / ((self._order + 1) * (self._order + 2) * rate))
+        """On the mesh as it is now. `density` follows the state."""
+        leaves, state = self._tree.read(self.mesh), self._values()
+        self._solver.rebuild(leaves)
+        rate = _fastest_wave(state).max() / self._tree.size[leaves.node].min()
+        steps = math.ceil(duration * rate / COURANT)
+        for _ in range(steps):
+            self._solver.step(0.0, duration / steps)
         self.density.GetDataArray()[:] = state[0]
 
     def _values(self) -> np.ndarray:

@@ -13,11 +13,13 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy import RefinementController
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.fields import new_field
 from amr_policy._sim.meshes import sample
 from amr_policy.training.studies import steady
-from amr_policy.training.studies.report import Report
+from amr_policy.training.studies.report import (
+    Report,
+)
 
 EPISODES = 2
 UNKNOWNS = [1250, 2500, 5000, 10_000]
@@ -25,9 +27,9 @@ HEIGHT = 0.25
 WALLS = {"a conducting wedge": (1,), "a closed cavity": (1, 2)}  # the attributes with n × E = 0
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     policies = {
-        f'Policy, norm="{norm}"': partial(RefinementController, policy=policy, norm=norm)
+        f'Policy, norm="{norm}"': partial(controller, policy=policy, norm=norm)
         for norm in ("h1", "l2")
     }
 

@@ -12,14 +12,16 @@ import mfem.ser as mfem
 import numpy as np
 from scipy.sparse.linalg import spsolve
 
-from amr_policy import RefinementController
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.fields import follow_mesh, new_field, to_scipy
 from amr_policy._sim.meshes import centres, refine, sample, sizes
 from amr_policy._sim.zz import ZZ
 from amr_policy.training.studies.report import (
+    TARGETS,
     Report,
+    best_setting,
+    curve,
     episode_generators,
-    geometric_mean,
     ratio,
     target,
 )
@@ -30,31 +32,29 @@ UNKNOWNS = (500, 1000, 2000, 4000, 8000)
 ERROR_FRACTIONS = (0.3, 0.5, 0.7)
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     refiners: dict[str, Callable[[mfem.GridFunction], Any]] = {
         f"ThresholdRefiner, {share}": partial(_threshold_refiner, share)
         for share in ERROR_FRACTIONS
     }
-    refiners["Policy"] = partial(RefinementController, policy=policy, fraction=0.1, norm="h1")
+    refiners["Policy"] = partial(controller, policy=policy, fraction=0.1, norm="h1")
     errors: dict[str, list] = defaultdict(list)  # axes (episode, unknowns)
     for index, rng in episode_generators(episodes, seed):
         mesh = l_shape(rng if index else None)
         for name, make in refiners.items():
             errors[name].append(_converge(mfem.Mesh(mesh), make))
 
-    report = Report("unknowns", "energy error")
-    for name, table in errors.items():
-        means = map(geometric_mean, np.transpose(table))
-        report.curves[name] = list(zip(UNKNOWNS, means, strict=True))
+    report = Report("unknowns", "energy error ‖∇(u − u_h)‖", title="Poisson on an L-shape")
+    report.curves = {name: curve(UNKNOWNS, table) for name, table in errors.items()}
     report.tables["Energy error, geometric mean"] = [
-        {"Method": name, **{f"{count:,} unknowns": error for count, error in points[::2]}}
+        {"Method": name, **{f"{count:,} unknowns": error for count, error in points}}
         for name, points in report.curves.items()
     ]
-    final = {name: np.array(table)[:, -1] for name, table in errors.items()}
-    ours = final.pop("Policy")
-    best = min(final.values(), key=lambda each: np.log(each).mean())
+    ours = np.array(errors.pop("Policy"))
+    best, rival = best_setting(list(errors.values())), "ThresholdRefiner, the best at each size"
+    report.compare(UNKNOWNS, {"Policy": ours, rival: best}, [rival])
     name = f"Policy / best ThresholdRefiner, {UNKNOWNS[-1]:,} unknowns"
-    report.tables["Targets"] = [target(name, ratio(ours, best), high=1.1)]
+    report.tables[TARGETS] = [target(name, ratio(ours[:, -1], best[:, -1]), high=1.1)]
     return report
 
 

@@ -1,8 +1,8 @@
-"""What a study returns: tables with standard errors, targets, and curves of error against cost."""
+"""What a study returns: tables with standard errors, and curves of error against cost."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,9 @@ from tqdm import tqdm
 from amr_policy._support.tables import markdown
 
 Rows = list[dict[str, Any]]
+Curves = dict[str, list[tuple[float, "Estimate"]]]  # by method: (cost, error)
+
+TARGETS = "Targets"  # this table is in the JSON, for the programs that read it, and is not printed
 
 
 def episode_generators(episodes: int, seed: int) -> Iterator[tuple[int, np.random.Generator]]:
@@ -38,6 +41,16 @@ class Estimate:
         return f"{self.mean:,.{digits}f}{spread}"
 
 
+@dataclass(frozen=True)
+class Comparison(Estimate):
+    """A paired ratio, and whether the policy wins, ties or loses by it."""
+
+    verdict: str
+
+    def __str__(self) -> str:
+        return super().__str__() + (" (tie)" if self.verdict == "tie" else "")
+
+
 def mean(samples: ArrayLike) -> Estimate:
     values = np.asarray(samples, float)
     stderr = float(values.std(ddof=1) / np.sqrt(values.size)) if values.size > 1 else None
@@ -56,6 +69,53 @@ def ratio(numerators: ArrayLike, denominators: ArrayLike) -> Estimate:
     return geometric_mean(np.divide(numerators, denominators))
 
 
+def versus(ours: ArrayLike, theirs: ArrayLike) -> Comparison:
+    """Our errors or times over theirs. Within two standard errors of 1 is a tie."""
+    estimate = ratio(ours, theirs)
+    if estimate.stderr is None:
+        word = "one draw cannot tell"
+    elif abs(math.log(estimate.mean)) <= 2 * estimate.stderr / estimate.mean:
+        word = "tie"
+    else:
+        word = "win" if estimate.mean < 1 else "loss"
+    return Comparison(estimate.mean, estimate.stderr, word)
+
+
+def gain(ours: ArrayLike, theirs: ArrayLike) -> Comparison:
+    """The same the other way up: the factor by which our error is the lower."""
+    estimate = ratio(theirs, ours)
+    return Comparison(estimate.mean, estimate.stderr, versus(ours, theirs).verdict)
+
+
+def summary(cells: Mapping[str, Comparison]) -> dict[str, str]:
+    """The range of these ratios, and their verdicts, each with the places where it holds."""
+    means = [cell.mean for cell in cells.values()]
+    places: dict[str, list[str]] = {}
+    for place, cell in cells.items():
+        places.setdefault(cell.verdict, []).append(place)
+    words = (word + f" at {', '.join(at)}" * (len(places) > 1) for word, at in places.items())
+    return {"Range": f"{min(means):#.3g} to {max(means):#.3g}", "Verdict": "; ".join(words)}
+
+
+def over_sizes(sizes: Sequence[float], ours: ArrayLike, theirs: ArrayLike) -> dict[str, Any]:
+    """A row with the ratio at every size, from errors with the axes (episode, size)."""
+    names = (f"{size:,.0f}" if size >= 10 else f"{size:.2f}" for size in sizes)
+    cells = dict(zip(names, map(versus, np.transpose(ours), np.transpose(theirs)), strict=True))
+    return {**cells, **summary(cells)}
+
+
+def best_setting(errors: ArrayLike) -> np.ndarray:
+    """(setting, episode, size) -> at each size, the errors of the setting that did best there."""
+    table = np.asarray(errors)
+    winners = np.log(table).mean(axis=1).argmin(axis=0)
+    return table[winners, :, np.arange(len(winners))].T
+
+
+def curve(sizes: Sequence[float], errors: ArrayLike) -> list[tuple[float, Estimate]]:
+    """From errors with the axes (episode, size)."""
+    return list(zip(sizes, map(geometric_mean, np.transpose(errors)), strict=True))
+
+
 def target(
     name: str, measured: Estimate, *, low: float = -math.inf, high: float = math.inf
 ) -> dict[str, Any]:
@@ -64,43 +124,63 @@ def target(
     return {"Quantity": name, "Measured": measured, "Target": bound, "Met": met}
 
 
+@dataclass(frozen=True)
+class Panel:
+    cost: float  # at which the tables compare
+    curves: Curves
+
+
 @dataclass
 class Report:
+    """Plain data, so that `from_dict` can print and draw it again from its JSON."""
+
     cost: str  # what the curves' x axis counts
     error: str  # and their y axis
     tables: dict[str, Rows] = field(default_factory=dict)
-    curves: dict[str, list[tuple[float, Estimate]]] = field(default_factory=dict)
+    curves: Curves = field(default_factory=dict)
+    ours: str = "Policy"  # the curve whose error `ratios` divide by each rival's
+    ratios: Curves = field(default_factory=dict)
+    panels: dict[str, Panel] = field(default_factory=dict)  # by problem, in place of `curves`
+    title: str = "Geometric means"
+    labels: dict[str, str] = field(default_factory=dict)  # longer names, for the legend
+    level: str | None = None  # a curve of one point, to be drawn as a horizontal line
+    joined: bool = True  # whether a curve's points are stages of one problem
+
+    def compare(
+        self, sizes: Sequence[float], errors: Mapping[str, ArrayLike], rivals: Sequence[str]
+    ) -> None:
+        """Add the table and the curves of `ours` over each rival, from (episode, size) errors."""
+        ours = errors[self.ours]
+        self.tables[f"Error of “{self.ours}” / that of each rival, by {self.cost}"] = [
+            {"Rival": name} | over_sizes(sizes, ours, errors[name]) for name in rivals
+        ]
+        self.ratios = {name: curve(sizes, np.divide(ours, errors[name])) for name in rivals}
 
     def __str__(self) -> str:
-        return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in self.tables.items())
+        shown = {title: rows for title, rows in self.tables.items() if title != TARGETS}
+        return "\n\n".join(f"{title}\n\n{markdown(rows)}" for title, rows in shown.items())
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
-    def plot(self, path: Path) -> None:
-        from matplotlib.figure import Figure
-        from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Report":
+        return cls(**{f.name: _revived(stored[f.name]) for f in fields(cls) if f.name in stored})
 
-        figure = Figure(figsize=(8, 4.5), layout="constrained")
-        axes = figure.add_subplot(xscale="log", yscale="log", xlabel=self.cost, ylabel=self.error)
-        for name, points in self.curves.items():
-            ours = name.startswith("Policy")
-            axes.errorbar(
-                [cost for cost, _ in points],
-                [error.mean for _, error in points],
-                [error.stderr or 0.0 for _, error in points],
-                fmt="o-" if ours else "s--",
-                linewidth=2.2 if ours else 1.2,
-                elinewidth=0.8,
-                markersize=4,
-                label=name,
-            )
-        for axis in (axes.xaxis, axes.yaxis):
-            low, high = axis.get_view_interval()
-            wide = high > 4 * low
-            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if wide else AutoLocator())
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
-        axes.grid(which="both", alpha=0.2)
-        figure.legend(loc="outside right upper", frameon=False)
-        figure.savefig(path, dpi=110)
+    def plot(self, path: Path) -> None:
+        from amr_policy.training.studies.picture import draw
+
+        draw(self, path)
+
+
+def _revived(value: Any) -> Any:
+    """Undo `asdict`."""
+    if isinstance(value, list | tuple):
+        return [_revived(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    parts = {key: _revived(each) for key, each in value.items()}
+    for kind in Estimate, Comparison, Panel:
+        if set(parts) == {each.name for each in fields(kind)}:
+            return kind(**parts)
+    return parts

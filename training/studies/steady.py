@@ -16,7 +16,13 @@ from scipy.sparse.linalg import splu
 
 from amr_policy._sim.fields import follow_mesh, to_scipy
 from amr_policy._sim.meshes import centres, refine, sizes
-from amr_policy.training.studies.report import Report, episode_generators, geometric_mean, ratio
+from amr_policy.training.studies.report import (
+    Report,
+    best_setting,
+    curve,
+    episode_generators,
+    over_sizes,
+)
 
 ERROR_FRACTIONS = (0.2, 0.35, 0.5, 0.7)
 UNIFORM = "Uniform"
@@ -112,7 +118,7 @@ def controlled(make: Callable[..., Any], field: mfem.GridFunction) -> Any:
 
 
 def run_case(case: Case, unknowns: list[int], episodes: int, seed: int) -> dict[str, np.ndarray]:
-    """(episodes, unknowns) errors by method. A rival has the share that is best for it here."""
+    """(episodes, unknowns) errors by method. A rival has the share that is best at each size."""
     methods: dict[tuple[str, float], Method] = {(UNIFORM, 0): uniform}
     for name, indicator in case.indicators.items():
         methods |= {(name, s): partial(thresholded, indicator, s) for s in ERROR_FRACTIONS}
@@ -121,9 +127,10 @@ def run_case(case: Case, unknowns: list[int], episodes: int, seed: int) -> dict[
     for key, method in methods.items():
         for index, rng in episode_generators(episodes, seed):
             runs[key].append(converge(case, case.start(rng if index else None), method, unknowns))
-    worst_first = sorted(runs, key=lambda key: -np.log(np.array(runs[key])[:, -1]).mean())
-    best = {key[0]: np.array(runs[key]) for key in worst_first}
-    return {name: best[name] for name, _ in methods}
+    return {
+        name: best_setting([errors for key, errors in runs.items() if key[0] == name])
+        for name, _ in methods
+    }
 
 
 def compare(groups: dict[str, list[Case]], unknowns: list[int], episodes: int, seed: int) -> Report:
@@ -131,18 +138,20 @@ def compare(groups: dict[str, list[Case]], unknowns: list[int], episodes: int, s
     report = Report("unknowns", "energy error, geometric mean over the cases")
     for title, cases in groups.items():
         errors = {case.name: run_case(case, unknowns, episodes, seed) for case in cases}
-        names, (ours, *_) = errors[cases[0].name], cases[0].policies
+        policies, rivals = list(cases[0].policies), [*cases[0].indicators, UNIFORM]
         errors["Geometric mean"] = overall = {
             name: np.exp(np.mean([np.log(each[name]) for each in errors.values()], axis=0))
-            for name in names
+            for name in errors[cases[0].name]
         }
-        report.tables[f"{title}: energy error at {unknowns[-1]:,} unknowns"] = [
-            {"Case": case, ours: geometric_mean(each[ours][:, -1])}
-            | {f"over {n}": ratio(each[ours][:, -1], each[n][:, -1]) for n in names if n != ours}
+        report.tables[f"{title}: the policy's energy error / the rival's, by unknowns"] = [
+            {"Method": ours, "Rival": rival, "Case": case}
+            | over_sizes(unknowns, each[ours], each[rival])
+            for ours in policies
+            for rival in rivals
             for case, each in errors.items()
         ]
-        report.curves = report.curves or {
-            name: list(zip(unknowns, map(geometric_mean, table.T), strict=True))
-            for name, table in overall.items()
-        }
+        if not report.curves:
+            report.title, report.ours = title, policies[0]
+            report.curves = {name: curve(unknowns, table) for name, table in overall.items()}
+            report.ratios = {r: curve(unknowns, overall[report.ours] / overall[r]) for r in rivals}
     return report

@@ -5,10 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from amr_policy._sim.controlled import controller
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.fields import Function, interpolate, l2_error, new_field
 from amr_policy._sim.meshes import SHAPES, box
 from amr_policy.training.studies.report import (
+    TARGETS,
     Report,
     episode_generators,
     geometric_mean,
@@ -24,7 +25,7 @@ REDUCTIONS = {2: (4.0, 40.0), 3: (2.0, 6.0)}
 MAX_CALLS, MAX_ELEMENTS = 5, 30_000
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     # cases[method][shape] lists (true error / tolerance, elements)
     cases: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
     for _, rng in episode_generators(episodes, seed):
@@ -35,7 +36,8 @@ def study(policy: str, episodes: int, seed: int) -> Report:
             for name, source in (("ZZ·h", None), ("Policy", policy)):
                 cases[name][shape].append(_settle(source, shape, order, family, exact, reduction))
 
-    report = Report("elements", "true L2 error / tolerance")
+    report = Report("elements of the final mesh", "true L2 error / tolerance", joined=False)
+    report.title = "A point for each element shape"
     rows = report.tables["True L2 error against the tolerance"] = []
     for name, shapes in cases.items():
         points = []
@@ -58,7 +60,7 @@ def study(policy: str, episodes: int, seed: int) -> Report:
                 points.append((cost, typical))
         report.curves[name] = sorted(points, key=lambda point: point[0])
     share = rows[-1]["Within a factor 2"]
-    report.tables["Targets"] = [target("Share of cases within a factor 2", share, low=0.9)]
+    report.tables[TARGETS] = [target("Share of cases within a factor 2", share, low=0.9)]
     return report
 
 
@@ -81,7 +83,7 @@ def _random_function(rng: np.random.Generator, dimension: int) -> Function:
 
 
 def _settle(
-    policy: str | None, shape: str, order: int, family: str, exact: Function, reduction: float
+    policy: Policy | None, shape: str, order: int, family: str, exact: Function, reduction: float
 ) -> tuple[float, int]:
     """Adapt and sample the function anew, until the mesh stays as it is."""
     mesh = box(CELLS[shape], shape)

@@ -7,16 +7,16 @@ import itertools
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from amr_policy._controller import RefinementController
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.pulses import Pulse, ring
 from amr_policy._sim.stepping import STAGES, Journey, Unchanged, travel
 from amr_policy._sim.thresholded import Thresholded
 from amr_policy._support.tables import markdown
 from amr_policy.training.studies.report import (
+    TARGETS,
     Report,
     Rows,
     episode_generators,
@@ -24,19 +24,24 @@ from amr_policy.training.studies.report import (
     mean,
     ratio,
     target,
+    versus,
 )
 
 EPISODES = 2
 CELLS, MAX_DEPTH, END = 32, 3, 0.5
-BUDGETS = (2000, 2600, 3400, 4400)
+BUDGETS = (2000, 2600, 3400, 4400)  # the last is set against the uniform mesh, whatever its error
+TOLD_BUDGETS = (2000, 3000, 4400)  # of the runs whose `step` is told the velocity
 # (interval in finest cells of travel, threshold): the quickest for their errors on the tuning draw.
 THRESHOLDS = ((4, 4e-6), (6, 4e-6), (8, 4e-6), (8, 1e-4))
 SEARCHED = tuple(itertools.product((4, 6, 8, 12, 16), (1e-4, 2e-5, 4e-6)))
 OURS, THEIRS, UNIFORM = "Policy", "Thresholds", "Uniform"
-_STYLES = {
-    OURS: ("fit and step, given a budget only", "tab:blue", "o-"),
-    THEIRS: ("ThresholdRefiner and ThresholdDerefiner, tuned", "tab:orange", "s-"),
-    UNIFORM: ("Uniform mesh of the finest cells", "0.3", "D"),
+OURS_TOLD, ZZ_TOLD = "Policy with velocity", "ZZ with velocity"
+_LABELS = {
+    OURS: "Policy: fit and step, by budget",
+    OURS_TOLD: "The same, told the velocity",
+    ZZ_TOLD: "ZZ in the policy's place, told the velocity",
+    THEIRS: "Thresholds, by tuned setting",
+    UNIFORM: "Uniform mesh of the finest cells",
 }
 
 
@@ -58,9 +63,9 @@ class Timing:
 Runs = dict[str, dict[str, list[Timing]]]  # by method, setting and episode
 
 
-def study(policy: str, episodes: int, seed: int) -> Report:
+def study(policy: Policy, episodes: int, seed: int) -> Report:
     _warm_up(policy)
-    runs: Runs = {name: defaultdict(list) for name in (UNIFORM, THEIRS, OURS)}
+    runs: Runs = {name: defaultdict(list) for name in (UNIFORM, THEIRS, OURS, OURS_TOLD, ZZ_TOLD)}
     for _, rng in episode_generators(episodes, seed):
         pulse = _draw(rng)
         finest = travel(pulse, Unchanged, cells=CELLS << MAX_DEPTH, end=END)
@@ -70,10 +75,16 @@ def study(policy: str, episodes: int, seed: int) -> Report:
             runs[THEIRS][f"interval {interval}, threshold {threshold:.0e}"].append(timing)
         for budget in BUDGETS:
             runs[OURS][f"budget {budget:,}"].append(_controlled(pulse, policy, budget, END))
+        for name, source in (OURS_TOLD, policy), (ZZ_TOLD, None):
+            for budget in TOLD_BUDGETS:
+                timing = _controlled(pulse, source, budget, END, told=True)
+                runs[name][f"budget {budget:,}"].append(timing)
 
-    report = _Curves(
-        "CPU seconds of a whole run: fit, step, assembly and solver",
-        f"L2 error at T = {END:g}, over that of the uniform finest mesh",
+    report = Report(
+        "CPU seconds of a whole run: choosing meshes, remeshing, assembly and solver",
+        f"L2 error at T = {END:g} / that of the uniform mesh",
+        title="A ring in a stream, DG order 2",
+        labels=_LABELS,
     )
     rows = report.tables["Whole runs, geometric mean"] = _whole_runs(runs)
     for row in rows:
@@ -81,9 +92,10 @@ def study(policy: str, episodes: int, seed: int) -> Report:
         report.curves.setdefault(row["Method"], []).append(point)
     report.tables["CPU seconds by stage, mean"] = _stages(runs)
     report.tables["At equal error"] = _at_equal_error(runs)
-    ours = [row for row in rows if row["Method"] == OURS]
-    chosen = next((row for row in ours if row["Error / uniform"].mean <= 1.1), ours[-1])
-    report.tables["Targets"] = [
+    chosen = [row for row in rows if row["Method"] == OURS][-1]
+    columns = "Setting", "Error / uniform", "CPU time / uniform"
+    report.tables["At the budget fixed beforehand"] = [{key: chosen[key] for key in columns}]
+    report.tables[TARGETS] = [
         target(f"{quantity}, {chosen['Setting']}", chosen[quantity], high=high)
         for quantity, high in (("Error / uniform", 1.1), ("Time / uniform", 1 / 3))
     ]
@@ -122,9 +134,11 @@ def _draw(rng: np.random.Generator) -> Pulse:
     return replace(pulse, width=pulse.width * 128 / (CELLS << MAX_DEPTH))
 
 
-def _controlled(pulse: Pulse, policy: str, budget: int, end: float) -> Timing:
-    scheme = partial(RefinementController, policy=policy, max_elements=budget, max_depth=MAX_DEPTH)
-    return Timing.of(travel(pulse, scheme, cells=CELLS, end=end))
+def _controlled(
+    pulse: Pulse, policy: Policy | None, budget: int, end: float, told: bool = False
+) -> Timing:
+    scheme = partial(controller, policy=policy, max_elements=budget, max_depth=MAX_DEPTH)
+    return Timing.of(travel(pulse, scheme, cells=CELLS, end=end, told=told))
 
 
 def _thresholded(pulse: Pulse, interval: int, threshold: float, end: float) -> Timing:
@@ -134,10 +148,11 @@ def _thresholded(pulse: Pulse, interval: int, threshold: float, end: float) -> T
     return Timing.of(travel(pulse, scheme, cells=CELLS, end=end))
 
 
-def _warm_up(policy: str) -> None:
+def _warm_up(policy: Policy) -> None:
     """Compile or load every kernel, and build the tables that the jump indicator keeps."""
     pulse = _draw(np.random.default_rng(0))
     _controlled(pulse, policy, BUDGETS[0], END / 2)
+    _controlled(pulse, None, BUDGETS[0], END / 8, told=True)
     _thresholded(pulse, *THRESHOLDS[0], END / 4)
 
 
@@ -148,6 +163,7 @@ def _whole_runs(runs: Runs) -> Rows:
     plain_errors, plain_wall, plain_cpu = columns(*runs[UNIFORM].values())
     rows = []
     for name, settings in runs.items():
+        against = ratio if name == UNIFORM else versus
         for setting, timings in settings.items():
             errors, wall, cpu = columns(timings)
             rows.append(
@@ -158,9 +174,9 @@ def _whole_runs(runs: Runs) -> Rows:
                     "L2 error": geometric_mean(errors),
                     "Seconds": geometric_mean(wall),
                     "CPU seconds": geometric_mean(cpu),
-                    "Error / uniform": ratio(errors, plain_errors),
-                    "Time / uniform": ratio(wall, plain_wall),
-                    "CPU time / uniform": ratio(cpu, plain_cpu),
+                    "Error / uniform": against(errors, plain_errors),
+                    "Time / uniform": against(wall, plain_wall),
+                    "CPU time / uniform": against(cpu, plain_cpu),
                 }
             )
     return rows
@@ -197,7 +213,7 @@ def _at_equal_error(runs: Runs) -> Rows:
         {
             "Errors": name,
             "Episodes": len(ratios),
-            "CPU time, policy / thresholds": geometric_mean(np.exp(values)),
+            "CPU time, policy / thresholds": versus(np.exp(values), 1.0),
         }
         for name, values in (
             ("all that both curves span", logs.mean(axis=1)),
@@ -205,27 +221,6 @@ def _at_equal_error(runs: Runs) -> Rows:
             ("the highest of them", logs[:, -1]),
         )
     ]
-
-
-class _Curves(Report):
-    def plot(self, path: Path) -> None:
-        from matplotlib.figure import Figure
-        from matplotlib.ticker import LogLocator, NullFormatter
-
-        figure = Figure(figsize=(8, 4.8), layout="constrained")
-        axes = figure.add_subplot(xscale="log", yscale="log", xlabel=self.cost, ylabel=self.error)
-        for name, (label, colour, marks) in _STYLES.items():
-            points = sorted((s, error.mean, error.stderr or 0.0) for s, error in self.curves[name])
-            x, y, spread = np.transpose(points)
-            axes.errorbar(x, y, spread, fmt=marks, color=colour, label=label, elinewidth=0.8)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter(NullFormatter())
-        axes.set_title("A ring in a stream, DG order 2. Bars: one standard error", fontsize=10)
-        axes.grid(which="both", alpha=0.2)
-        axes.legend(frameon=False)
-        figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

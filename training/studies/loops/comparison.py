@@ -9,17 +9,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from amr_policy import RefinementController
+from amr_policy._sim.controlled import Policy, controller
 from amr_policy.training.studies.loops.baselines import Buffer
 from amr_policy.training.studies.loops.case import Case
 from amr_policy.training.studies.loops.equal_cost import AtCost, at_cost, scheme_dial
 from amr_policy.training.studies.loops.loop import MakeScheme
-from amr_policy.training.studies.loops.panels import OURS, Panel, PanelReport
 from amr_policy.training.studies.loops.problems import PROBLEMS
 from amr_policy.training.studies.loops.rivals import best_settings
-from amr_policy.training.studies.report import Estimate, Rows, geometric_mean, mean
+from amr_policy.training.studies.report import (
+    Estimate,
+    Panel,
+    Report,
+    Rows,
+    gain,
+    geometric_mean,
+    summary,
+)
 
 EPISODES = 3
+OURS = "Policy"
 GROUPS = {"Advection": ("stream", "swirl"), "Shocks and sound": ("burgers", "sound", "shock-tube")}
 SPREAD = 1.4  # a curve's outer points aim at the cost divided and multiplied by this
 
@@ -33,14 +41,14 @@ class Outcome:
 
 
 def study(
-    policy: str,
+    policy: Policy,
     episodes: int,
     seed: int,
     *,
     remesh_cost: float = 40,
     problems: Sequence[str] = tuple(PROBLEMS),
-) -> PanelReport:
-    ours = partial(RefinementController, policy=policy, remesh_cost=remesh_cost)
+) -> Report:
+    ours = partial(controller, policy=policy, remesh_cost=remesh_cost)
     return compare(ours, episodes, seed, remesh_cost=remesh_cost, problems=problems)
 
 
@@ -51,13 +59,13 @@ def compare(
     *,
     remesh_cost: float = 40,
     problems: Sequence[str] = tuple(PROBLEMS),
-) -> PanelReport:
+) -> Report:
     """The study, with any scheme in the controller's place."""
-    report = PanelReport(
-        f"total cost: (Σ elements over steps + {remesh_cost:g} × Σ over remeshes) / steps",
-        "L2 distance of the first component from the finest uniform mesh's, at the final time",
+    report = Report(
+        f"total cost: elements per solver step, with each remesh counted as {remesh_cost:g} steps",
+        "final L2 distance from the solution on the finest uniform mesh",
     )
-    gains = {}
+    gains, ranges = {}, []
     for name in tqdm(problems, unit="problem", disable=None, leave=False):
         draws = [_measure(Case(name, index, seed), ours, remesh_cost) for index in range(episodes)]
         outcomes = {method: [draw[method] for draw in draws] for method in draws[0]}
@@ -70,6 +78,7 @@ def compare(
         gains[name] = np.divide(
             np.min([errors[method] for method in errors if method != OURS], axis=0), errors[OURS]
         )
+        ranges.append({"Problem": name} | _over_costs(draws, PROBLEMS[name].cost, gains[name]))
     rows = [
         {"Problem": name, "Held out of the controller's tuning": PROBLEMS[name].held_out}
         | verdict(gains[name])
@@ -79,6 +88,10 @@ def compare(
         if set(members) <= set(problems):
             together = np.prod([gains[name] for name in members], axis=0) ** (1 / len(members))
             rows.append({"Problem": f"{group}: {', '.join(members)}"} | verdict(together))
+    if len(problems) > 1:
+        together = np.exp(np.log(list(gains.values())).mean(axis=0))
+        rows.append({"Problem": f"All {len(problems)}"} | verdict(together))
+    report.tables["The better classical scheme's error over ours, by total cost"] = ranges
     report.tables["Error of each draw's best classical scheme over ours, geometric mean"] = rows
     return report
 
@@ -88,14 +101,24 @@ def verdict(ratios: np.ndarray) -> dict[str, Any]:
     estimate = _estimate(ratios)
     if isinstance(estimate, str):
         return {"Ratio": estimate}
-    logs = mean(np.log(ratios))
-    if logs.stderr is None:
-        word = "one draw cannot tell"
-    elif abs(logs.mean) <= 2 * logs.stderr:
-        word = "tie"
-    else:
-        word = "win" if logs.mean > 0 else "loss"
-    return {"Ratio": estimate, "Verdict": word}
+    return {"Ratio": estimate, "Verdict": gain(1.0, ratios).verdict}
+
+
+def _over_costs(draws: list[dict[str, Outcome]], cost: float, middle: np.ndarray) -> dict[str, Any]:
+    """The gain at the least and the greatest cost that all curves of a draw span, and at `cost`."""
+    spans, gains = [], []
+    for draw in draws:
+        curves = {method: np.log(sorted(outcome.curve)).T for method, outcome in draw.items()}
+        span = max(x[0] for x, _ in curves.values()), min(x[-1] for x, _ in curves.values())
+        errors = {method: np.interp(span, *each) for method, each in curves.items()}
+        ours = errors.pop(OURS)
+        spans.append(np.exp(span))
+        gains.append(np.exp(np.min(list(errors.values()), axis=0) - ours))
+    if isinstance(_estimate(middle), str) or any(low > high for low, high in spans):
+        return {"Verdict": "the schemes reach no common cost"}
+    (low, high), (cheap, dear) = np.mean(spans, axis=0), np.transpose(gains)
+    cells = {"least": gain(1.0, cheap), "middle": gain(1.0, middle), "most": gain(1.0, dear)}
+    return {"Costs": f"{low:,.0f}; {cost:,.0f}; {high:,.0f}", **cells, **summary(cells)}
 
 
 def _measure(case: Case, ours: MakeScheme, remesh_cost: float) -> dict[str, Outcome]:

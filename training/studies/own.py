@@ -1,0 +1,110 @@
+"""A policy on the user's own `Problem`, against ZZ and `default` in the same controller."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+
+from amr_policy._hosts.pymfem.reading import take_snapshot
+from amr_policy._sim.controlled import Policy, controller
+from amr_policy._sim.meshes import refine
+from amr_policy.training.default.episodes import adapt, copy_of, has_exact
+from amr_policy.training.default.measure import squared_errors
+from amr_policy.training.problem import Problem, load_problem
+from amr_policy.training.problem_checks import rehearse
+from amr_policy.training.studies.report import (
+    Report,
+    curve,
+    episode_generators,
+    geometric_mean,
+    summary,
+    versus,
+)
+
+EPISODES = 10
+
+
+def study(policy: Policy, episodes: int, seed: int, problem: str) -> Report:
+    kind = load_problem(problem)
+    rehearse(kind)
+    example = kind(np.random.default_rng(0))
+    gradient = example.options.get("norm") == "h1"
+    sources = {"Policy": policy, "ZZ" if gradient else "ZZ·h": None}
+    if policy != "default":
+        sources["Policy: default"] = "default"
+    runs = defaultdict(list)
+    for name, source in sources.items():
+        for _, rng in episode_generators(episodes, seed):
+            runs[name].append(_play(kind(rng), source))
+    # Episodes may differ in length: they are lined up at their ends. Axes: episode, 2, step.
+    steps = min(run.shape[1] for run in runs["Policy"]) - 1
+    last = {name: np.array([run[:, -steps:] for run in each]) for name, each in runs.items()}
+    if not all((each > 0).all() for each in last.values()):
+        raise ValueError(f"{problem} has no error to compare at some step: make its cases harder")
+
+    error = ("H1" if gradient else "L2") + " error"
+    if not has_exact(example):
+        error += ", from solving the step again with every element split"
+    report = Report("elements", error.partition(",")[0], title=kind.__name__)
+    counts = {name: np.exp(np.log(each[:, 0]).mean(axis=0)) for name, each in last.items()}
+    report.curves = {name: curve(counts[name].tolist(), last[name][:, 1]) for name in last}
+    report.tables[f"At the last step: {error}"] = [
+        {
+            "Method": name,
+            "Elements": round(counts[name][-1]),
+            "Error": geometric_mean(each[:, 1, -1]),
+        }
+        for name, each in last.items()
+    ]
+    rows = report.tables["The policy's error / the rival's, by step"] = []
+    for name in list(sources)[1:]:
+        pairs = list(zip(runs["Policy"], runs[name], strict=True))
+        growing = all((np.diff(run[0]) > 0).all() for pair in pairs for run in pair)
+        alike = growing and example.horizon is None
+        ours, theirs = np.transpose(
+            [_errors(*pair, alike)[:, -steps:] for pair in pairs], (1, 2, 0)
+        )
+        cells = {
+            f"step {k}": versus(*pair) for k, pair in enumerate(zip(ours, theirs, strict=True), 1)
+        }
+        elements = "equal" if alike else f"{np.mean(counts['Policy'] / counts[name]):.2f} of theirs"
+        rows.append({"Rival": name, "Elements": elements, **cells, **summary(cells)})
+    return report
+
+
+def _errors(ours: np.ndarray, theirs: np.ndarray, alike: bool) -> np.ndarray:
+    """(2, step). If `alike`, both are interpolated in log-log to the smaller number of elements."""
+    if not alike:
+        return np.array([ours[1], theirs[1]])
+    elements = np.log(np.minimum(ours[0], theirs[0]))
+    return np.exp([np.interp(elements, *np.log(run + 1e-300)) for run in (ours, theirs)])
+
+
+def _play(problem: Problem, source: Policy | None) -> np.ndarray:
+    """Elements and error after each solve: (2, steps + 1)."""
+    amr, history = controller(problem.field, source, **problem.options), []
+    for step in range(problem.steps + 1):
+        if step:
+            adapt(amr, problem)
+        history.append((problem.field.FESpace().GetNE(), _solve(problem, step)))
+    return np.transpose(history)
+
+
+def _solve(problem: Problem, step: int) -> float:
+    field, gradient = problem.field, problem.options.get("norm") == "h1"
+    if has_exact(problem):
+        problem.solve(field, step)
+        seen = take_snapshot(field)
+        errors = squared_errors(
+            seen.mesh, [seen.field], partial(problem.exact, step=step), gradient
+        )  # type: ignore[arg-type]
+    else:
+        fine = copy_of(field)
+        problem.solve(field, step)
+        coarse = copy_of(field)
+        for each in fine, coarse:
+            refine(each, np.arange(field.FESpace().GetNE()))
+        problem.solve(fine, step)
+        seen = take_snapshot(coarse)
+        errors = squared_errors(seen.mesh, [seen.field], take_snapshot(fine).field, gradient)
+    return float(np.sqrt(errors[0, :, int(gradient)].sum()))
