@@ -34,7 +34,7 @@ def test_poisson_does_as_well_as_the_threshold_refiner(tmp_path):
     assert unknowns >= 8000
     assert their_error < 1e-4
     # At order 2 the error falls as 1/unknowns, so this compares them at equal unknowns.
-    assert error * unknowns < 1.1 * their_error * their_unknowns
+    assert error * unknowns < their_error * their_unknowns
     assert saved_frames(tmp_path, "u") == 1
 
 
