@@ -37,8 +37,10 @@ def import_class(name: str) -> type[Problem]:
 def source_files(name: str, kind: type[Problem]) -> list[Path]:
     """The files of the class and its bases, and the modules imported so far from its folder."""
     ours = Path(__file__).resolve().parent, Path(inspect.getfile(sys.modules["amr_policy"])).parent
-    installed = *site.getsitepackages(), site.getusersitepackages(), Path(os.__file__).parent
-    skipped = [Path(each).resolve() for each in (*ours, ours[0].with_name("export"), *installed)]
+    installed = *site.getsitepackages(), site.getusersitepackages(), os.path.dirname(os.__file__)
+    skipped = [
+        each.resolve() for each in (*ours, ours[0].with_name("export"), *map(Path, installed))
+    ]
     bases = {base.__module__ for base in kind.__mro__} - {
         "abc",
         Problem.__module__,

@@ -1,14 +1,13 @@
 """A policy on the user's own `Problem`, against ZZ and `default` in the same controller."""
 
 from collections import defaultdict
-from functools import partial
 
 import numpy as np
 
 from amr_policy._hosts.pymfem.reading import take_snapshot
 from amr_policy._sim.controlled import Policy, controller
 from amr_policy._sim.meshes import refine
-from amr_policy.training.default.episodes import adapt, copy_of, has_exact
+from amr_policy.training.default.episodes import adapt, copy_of, exact_at, has_exact
 from amr_policy.training.default.measure import squared_errors
 from amr_policy.training.problem import Problem, load_problem
 from amr_policy.training.problem_checks import rehearse
@@ -95,9 +94,7 @@ def _solve(problem: Problem, step: int) -> float:
     if has_exact(problem):
         problem.solve(field, step)
         seen = take_snapshot(field)
-        errors = squared_errors(
-            seen.mesh, [seen.field], partial(problem.exact, step=step), gradient
-        )  # type: ignore[arg-type]
+        errors = squared_errors(seen.mesh, [seen.field], exact_at(problem, step), gradient)
     else:
         fine = copy_of(field)
         problem.solve(field, step)
