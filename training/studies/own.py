@@ -4,11 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from amr_policy._hosts.pymfem.reading import take_snapshot
 from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.meshes import refine
-from amr_policy.training.default.episodes import adapt, copy_of, exact_at, has_exact
-from amr_policy.training.default.measure import squared_errors
+from amr_policy.training.default.episodes import adapt, has_exact, solve_and_measure
 from amr_policy.training.problem import Problem, load_problem
 from amr_policy.training.problem_checks import rehearse
 from amr_policy.training.studies.report import (
@@ -85,23 +82,6 @@ def _play(problem: Problem, source: Policy | None) -> np.ndarray:
     for step in range(problem.steps + 1):
         if step:
             adapt(amr, problem)
-        history.append((problem.field.FESpace().GetNE(), _solve(problem, step)))
+        errors = solve_and_measure(problem, step)
+        history.append((len(errors), np.sqrt(errors.sum())))
     return np.transpose(history)
-
-
-def _solve(problem: Problem, step: int) -> float:
-    field, gradient = problem.field, problem.options.get("norm") == "h1"
-    if has_exact(problem):
-        problem.solve(field, step)
-        seen = take_snapshot(field)
-        errors = squared_errors(seen.mesh, [seen.field], exact_at(problem, step), gradient)
-    else:
-        fine = copy_of(field)
-        problem.solve(field, step)
-        coarse = copy_of(field)
-        for each in fine, coarse:
-            refine(each, np.arange(field.FESpace().GetNE()))
-        problem.solve(fine, step)
-        seen = take_snapshot(coarse)
-        errors = squared_errors(seen.mesh, [seen.field], take_snapshot(fine).field, gradient)
-    return float(np.sqrt(errors[0, :, int(gradient)].sum()))
