@@ -7,8 +7,7 @@ import mfem.ser as mfem
 import numpy as np
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import node_points
-from amr_policy._sim.meshes import refine
+from amr_policy._sim.meshes import centres, refine
 from amr_policy.training.default.episodes import copy_of
 from amr_policy.training.problem import BrokenContract, Problem, users_call
 
@@ -44,7 +43,7 @@ def guarded(kind: type[Problem]) -> type[Problem]:
             values = users_call(f"{name}.exact at step {step}", super().exact, x, step)
             if values is None:
                 return None
-            parts = self.field.FESpace().GetVDim()
+            parts = self.field.VectorDim()
             shapes = [(len(x), parts)] + [(len(x),)] * (parts == 1)
             if np.shape(values) not in shapes:
                 raise BrokenContract(
@@ -75,7 +74,7 @@ def rehearse(kind: type[Problem]) -> list[float]:
             problem.solve(field, step)
         if _bytes(copy) == before:
             raise BrokenContract(f"{name}.solve leaves its argument as it was: {_USE_THE_ARGUMENT}")
-    first.exact(node_points(own.FESpace()), 0)
+    first.exact(centres(own.FESpace().GetMesh()), 0)
     ours, theirs = own.GetDataArray(), copy.GetDataArray()
     if len(ours) != len(theirs) or np.abs(ours - theirs).max() > 1e-3 * np.abs(ours).max():
         raise BrokenContract(
@@ -91,8 +90,6 @@ def _check_members(problem: Problem, name: str) -> None:
         raise BrokenContract(
             f"{name}.field is {type(field).__name__}: set it to a serial GridFunction in __init__"
         )
-    if not (space := field.FESpace().FEColl().Name()).startswith(("H1", "L2")):
-        raise BrokenContract(f"{name}.field is in {space}: training needs an H1 or L2 field")
     if not isinstance(problem.steps, Integral) or problem.steps < 1:
         raise BrokenContract(f"{name}.steps is {problem.steps!r}: give a whole number, at least 1")
     if problem.velocity is not None and problem.horizon is None:

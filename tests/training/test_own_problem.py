@@ -1,12 +1,14 @@
 """`train` and `evaluate` on a user's problem file, and the mistakes that such a file can hold."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
 from amr_policy._cli import main
+from amr_policy._policy.file import shipped_policies
 
 SOURCE = """
 import numpy as np
@@ -110,7 +112,6 @@ def test_an_exception_keeps_its_traceback(run, command, old, new, place):
         (SOLVE, "field.Assign(np.nan)", "NaN or Inf at step 0"),
         ("np.tanh(9", "np.ones((2, 1)) * np.tanh(9", "a row for each point"),
         ("self.field, self.place =", "self.u, self.place =", "Front.field is NoneType"),
-        ('"H1"', '"ND"', "H1 or L2"),
         ('"k"', '"kk"', "Front.options"),
         ("= 2,", "= 0,", "Front.steps"),
         ("def solve", "def run", "lacks solve"),
@@ -126,7 +127,7 @@ def test_a_broken_contract_is_one_line_before_any_training(run, old, new, words)
 
 def test_evaluate_measures_nearly_the_same_error_with_and_without_the_true_solution(run):
     def errors(*edits):
-        status, out, _ = run("evaluate --problem front.py:Front --episodes 2 --json", *edits)
+        status, out, _ = run("evaluate --problem front.py:Front --episodes 2 --seed 0 --json", *edits)
         assert status == 0
         final, (against_zz,) = json.loads(out)["tables"].values()
         assert [row["Elements"] for row in final] == [16 + 2 * 9] * 2
@@ -143,9 +144,31 @@ def test_evaluate_takes_a_vector_field_that_moves(run):
         ('{"k": 3}', '{"max_elements": 60}\n    velocity, horizon = (1.0, 0.0), 0.1'),
         ("self.place))", "self.place - 0.1 * step))[:, None] * [1, 2]"),
     ]
-    status, out, _ = run("evaluate --problem front.py:Front --episodes 2", *edits)
+    status, out, _ = run("evaluate --problem front.py:Front --episodes 2 --seed 0", *edits)
     assert status == 0
     assert "of theirs" in out
+
+
+def test_an_nd_field_is_trained_on_and_set_against_the_default(run):
+    project = "source = Source(2); source.problem = self; field.ProjectCoefficient(source)"
+    source = (
+        "import mfem.ser as mfem\n"
+        "class Source(mfem.VectorPyCoefficient):\n"
+        "    def EvalValue(self, x):\n"
+        "        return self.problem.exact(x[None], 0)[0]\n"
+    )
+    edits = [
+        ('"H1"', '"ND"'),
+        ("self.place))", "self.place))[:, None] * [1, 2]"),
+        (SOLVE, project),
+        ("class Front", source + "class Front"),
+    ]
+    assert run(TRAIN, *edits)[0] == 0
+    shutil.copy(shipped_policies()["default"], "copy.onnx")
+    command = "evaluate copy.onnx --problem front.py:Front --episodes 2 --seed 0 --json"
+    _, (row,) = json.loads(run(command, *edits)[1])["tables"].values()
+    assert (row["Rival"], row["Verdict"]) == ("Shipped default", "tie")
+    assert row["Range"] == "1.00 to 1.00"
 
 
 def test_the_commands_in_the_help_are_for_an_own_problem(run):

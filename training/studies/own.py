@@ -25,9 +25,11 @@ def study(policy: Policy, episodes: int, seed: int, problem: str) -> Report:
     rehearse(kind)
     example = kind(np.random.default_rng(0))
     gradient = example.options.get("norm") == "h1"
-    sources = {"Policy": policy, "ZZ" if gradient else "ZZ·h": None}
+    sources: dict[str, Policy | None] = {"Policy": policy}
+    if not example.field.FESpace().FEColl().Name().startswith(("ND", "RT")):
+        sources["ZZ" if gradient else "ZZ·h"] = None
     if policy != "default":
-        sources["Policy: default"] = "default"
+        sources["Shipped default"] = "default"
     runs = defaultdict(list)
     for name, source in sources.items():
         for _, rng in episode_generators(episodes, seed):
@@ -52,7 +54,6 @@ def study(policy: Policy, episodes: int, seed: int, problem: str) -> Report:
         }
         for name, each in last.items()
     ]
-    rows = report.tables["The policy's error / the rival's, by step"] = []
     for name in list(sources)[1:]:
         pairs = list(zip(runs["Policy"], runs[name], strict=True))
         growing = all((np.diff(run[0]) > 0).all() for pair in pairs for run in pair)
@@ -64,6 +65,7 @@ def study(policy: Policy, episodes: int, seed: int, problem: str) -> Report:
             f"step {k}": versus(*pair) for k, pair in enumerate(zip(ours, theirs, strict=True), 1)
         }
         elements = "equal" if alike else f"{np.mean(counts['Policy'] / counts[name]):.2f} of theirs"
+        rows = report.tables.setdefault("The policy's error / the rival's, by step", [])
         rows.append({"Rival": name, "Elements": elements, **cells, **summary(cells)})
     return report
 
