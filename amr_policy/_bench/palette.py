@@ -22,8 +22,8 @@ COLOURS = {
     "graphnet": "#A6A000",
     "Hypernet": "#B2182B",
     "Random": "#C8C8C8",
-    "TrueError": "#444444",
-    "GreedyOptimal": "#000000",
+    "TrueError": "#9FB1C1",
+    "GreedyOptimal": "#66798C",
 }
 _SPARE = ("#6A3D9A", "#A6A000", "#B2182B", "#000000", "#17BECF")
 _SETTINGS = (("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."))

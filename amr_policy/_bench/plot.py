@@ -32,8 +32,12 @@ def plot_latency(tables: dict[str, Rows], path: Path) -> None:
             x, y = ([row[column] for row in line] for column in ("Elements", key))
             axes.loglog(x, y, label=label, **looks[label])
         axes.set_title(f"{shapes[j]}, order {orders[i]}")
+    sizes = [
+        row["Elements"] for row in first if (row["Order"], row["Shape"]) == (orders[0], shapes[0])
+    ]
     for axes in grid.flat:
         plain_ticks(axes)
+        axes.set_xticks([float(f"{count:.2g}") for count in sizes])
         axes.tick_params(axis="x", labelsize=8)
     figure.supxlabel("elements in the mesh", fontsize="medium")
     figure.supylabel("time of one call / elements, in µs", fontsize="medium")

@@ -62,7 +62,7 @@ def _bars(rows: Rows) -> Figure:
     """A panel per case, with a line at ZZ."""
     cases = list(dict.fromkeys(row["case"] for row in rows))
     lines = (len(cases) + 1) // 2
-    figure = Figure(figsize=(10, 0.6 * lines + 0.1 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(10, 0.4 + 0.7 * lines + 0.1 * len(rows)), layout="constrained")
     for number, case in enumerate(cases, 1):
         axes = figure.add_subplot(lines, 2, number, title=case)
         own = {row["method"]: row for row in rows if row["case"] == case}

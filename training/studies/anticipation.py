@@ -56,7 +56,7 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     best = {name: best_setting(list(settings.values())) for name, settings in errors.items()}
     report = Report("budget in elements", "L2 error at T = 1", ours=OURS)
     report.title = "A ring or two bumps in a stream, remeshed 4 times"
-    report.labels = {"Uniform": "Uniform meshes"}
+    report.level, report.labels = "Uniform", {"Uniform": f"Uniform, {max(plain):,} elements"}
     for name, table in best.items():
         report.curves[name] = curve(BUDGETS, table)
     report.tables["L2 error at T = 1, geometric mean"] = [

@@ -31,7 +31,7 @@ def _one_problem(report: Report, figure: Figure) -> None:
     if not report.joined:
         looks = {name: look | {"linestyle": "none"} for name, look in looks.items()}
     if report.level:
-        ((_, error),) = report.curves[report.level]
+        _, error = report.curves[report.level][-1]
         left.axhline(error.mean, color=looks[report.level]["color"], ls=":", label=report.level)
     # An error's own spread is mostly that of the problems, which the paired ratios are free of.
     curves = {name: each for name, each in report.curves.items() if name != report.level}
@@ -53,17 +53,24 @@ def _each_problem(report: Report, figure: Figure) -> None:
         axes = figure.add_subplot(rows, columns, place, title=title)
         axes.axvline(panel.cost, color="0.5", linestyle=":", label="Cost in the tables")
         _curves(axes, panel.curves, styles(panel.curves), bars=False)
+        costs = [cost for points in panel.curves.values() for cost, _ in points]
+        axes.set_xticks([*(float(f"{end(costs):.2g}") for end in (min, max)), panel.cost])
     figure.supxlabel(report.cost, fontsize="medium")
     figure.supylabel(report.error, fontsize="medium")
 
 
 def _curves(axes: Any, curves: Curves, looks: dict[str, dict[str, Any]], bars: bool) -> None:
     axes.set(xscale="log", yscale="log")
+    costs = set()
     for name, points in curves.items():
         x, estimates = zip(*sorted(points, key=lambda point: point[0]), strict=True)
-        axes.plot(x, [each.mean for each in estimates], label=name, **looks[name])
+        look = looks[name] | ({"markersize": 9, "linestyle": "none"} if len(x) == 1 else {})
+        axes.plot(x, [each.mean for each in estimates], label=name, **look)
+        costs.add(x)
         if bars:  # the estimates are geometric means, whose spread is a factor
             factors = [(e.mean, math.exp(2 * (e.stderr or 0.0) / e.mean)) for e in estimates]
             low, high = [y / f for y, f in factors], [y * f for y, f in factors]
-            axes.vlines(x, low, high, color=looks[name]["color"], linewidth=0.9)
+            axes.vlines(x, low, high, color=look["color"], linewidth=0.9, alpha=0.6)
     plain_ticks(axes)
+    if len(costs) == 1 and all(isinstance(cost, int) for cost in x):  # the sizes of the tables
+        axes.set_xticks(x)

@@ -143,7 +143,7 @@ class Report:
     panels: dict[str, Panel] = field(default_factory=dict)  # by problem, in place of `curves`
     title: str = "Geometric means"
     labels: dict[str, str] = field(default_factory=dict)  # longer names, for the legend
-    level: str | None = None  # a curve of one point, to be drawn as a horizontal line
+    level: str | None = None  # a curve whose last point alone is drawn, as a horizontal line
     joined: bool = True  # whether a curve's points are stages of one problem
 
     def compare(

@@ -38,7 +38,7 @@ OURS, THEIRS, UNIFORM = "Policy", "Thresholds", "Uniform"
 OURS_TOLD, ZZ_TOLD = "Policy with velocity", "ZZ with velocity"
 _LABELS = {
     OURS: "Policy: fit and step, by budget",
-    OURS_TOLD: "The same, told the velocity",
+    OURS_TOLD: "Policy, also told the velocity",
     ZZ_TOLD: "ZZ in the policy's place, told the velocity",
     THEIRS: "Thresholds, by tuned setting",
     UNIFORM: "Uniform mesh of the finest cells",

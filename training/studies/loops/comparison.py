@@ -91,7 +91,8 @@ def compare(
     if len(problems) > 1:
         together = np.exp(np.log(list(gains.values())).mean(axis=0))
         rows.append({"Problem": f"All {len(problems)}"} | verdict(together))
-    report.tables["The better classical scheme's error over ours, by total cost"] = ranges
+    title = "The better classical scheme's error over ours, by total cost; tuned for the middle one"
+    report.tables[title] = ranges
     report.tables["Error of each draw's best classical scheme over ours, geometric mean"] = rows
     return report
 
