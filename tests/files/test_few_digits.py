@@ -28,15 +28,15 @@ def collection(folder, field):
 
 def test_marks_follow_a_front_that_is_near_the_rounding(tmp_path, warned):
     def temperature(x):
-        return 300 + 0.02 * front(x)
+        return 300 + front(x) + x @ [0.73, 0.41]
 
-    field = h1(box(32), temperature)
+    field = h1(box(48), temperature, order=3)
     errors = squared_errors(field, temperature)
     result, warning = warned(collection(tmp_path, field))
     field.GetDataArray()[:] = field.GetDataArray().round(3)
     undiscounted = RefinementController(field).mark(len(result["marks"]))
     best = np.sort(errors)[-len(undiscounted) :].sum()
-    assert errors[result["marks"]].sum() > max(0.6 * best, 1.1 * errors[undiscounted].sum())
+    assert errors[result["marks"]].sum() > max(0.6 * best, 2 * errors[undiscounted].sum())
     assert "the field has 6 digits" in warning
     assert "SetPrecision(16)" in warning
 
