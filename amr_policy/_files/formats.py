@@ -59,8 +59,9 @@ def unread(path: Path, what: str, remedy: str = SAVE) -> ValueError:
 
 def refuse_others(path: Path, data: bytes) -> None:
     """Raise if this is a known format that is not read."""
+    beginning = data.lstrip(b"\n")[:2000]
     for start, what, remedy in _OTHERS:
-        if re.match(start, data[:2000], re.DOTALL):
+        if re.match(start, beginning, re.DOTALL):
             raise unread(path, what, remedy)
 
 

@@ -137,8 +137,10 @@ def _reconnect(
 ) -> tuple[Connectivity, bool]:
     """With the faces between ranks and the hanging faces; and whether there are hanging ones."""
     pairs = links.face_elements
-    faces = np.array([mesh.GetBdrElementFaceIndex(b) for b in range(mesh.GetNBE())], int)
-    labels = np.array([mesh.GetBdrAttribute(b) for b in range(mesh.GetNBE())], int)
+    # Joining makes up boundary elements if the pieces have none, as on a periodic mesh.
+    listed = range(sum(piece.file.mesh.GetNBE() for piece in pieces))
+    faces = np.array([mesh.GetBdrElementFaceIndex(b) for b in listed], int)
+    labels = np.array([mesh.GetBdrAttribute(b) for b in listed], int)
     ranks = np.repeat([p.rank for p in pieces], [p.file.mesh.GetNE() for p in pieces])
     if len(pieces) == 1 and _is_printed_as_one(links, labels, pairs[faces, 0]):
         ranks, walls = links.attributes, faces[:0]

@@ -67,14 +67,3 @@ def with_tree(text, owners, rank):
 def loaded(text, folder):
     (folder / "scratch").write_text(text)
     return mfem.Mesh(str(folder / "scratch"), 1, 0, False)
-
-
-def as_glvis_saves(meshes, fields, folder):
-    """`glvis -save` puts the ranks side by side, and labels all elements with the rank + 1."""
-    for rank, mesh in enumerate(meshes):
-        for element in range(mesh.GetNE()):
-            mesh.SetAttribute(element, rank + 1)
-        for element in range(mesh.GetNBE()):
-            mesh.SetBdrAttribute(element, rank + 1)
-    joined = mfem.Mesh.MakeMerged(meshes)
-    return f"solution\n{text_of(joined, folder)}{text_of(fields(joined), folder)}"

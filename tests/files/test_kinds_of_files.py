@@ -81,7 +81,7 @@ def test_a_glvis_stream(tmp_path, mark, warned, refusal):
     (curved := box(3)).SetCurvature(2)
     refine(first := l2(jittered(3), wave), [4])
     last, stream = h1(curved, front), tmp_path / "run.saved"
-    stream.write_text(frame(first) + "keys Rjl\nwindow_title 'the solution'")
+    stream.write_text(frame(first) + "keys Rjl\n" * 2000 + "window_title 'the solution'")
     assert_scores(mark(stream), first)
     stream.write_text(text := stream.read_text() + frame(last) + "pause\n")
     result, warning = warned(stream)

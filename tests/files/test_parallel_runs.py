@@ -1,12 +1,13 @@
 """`amr-policy mark` gives the files of a parallel run the scores of the undivided mesh."""
 
-import json
+import tarfile
+from pathlib import Path
 
 import mfem.ser as mfem
 import numpy as np
 import pytest
 from mfem_cases import DATA, field_on, h1, jittered, l2
-from rank_files import as_glvis_saves, loaded, printed, text_of, with_tree
+from rank_files import loaded, printed, text_of, with_tree
 
 from amr_policy import RefinementController
 from amr_policy._cli import main
@@ -117,20 +118,41 @@ def test_the_tree_keeps_depths(tmp_path, mark):
     assert [rank["elements"] for rank in result["ranks"]] == [parts[0].GetNE(), 0, parts[1].GetNE()]
 
 
-def test_a_collection_and_streams_of_several_ranks(tmp_path, warned):
-    order = save_run(tmp_path, mesh := hanging(), scalar)
-    entry = {"path": "sol.%06d", "tags": {"assoc": "nodes"}}
-    root = {"domains": 3, "mesh": {"path": "mesh.%06d"}, "fields": {"u": entry}}
-    (tmp_path / "run.mfem_root").write_text(json.dumps({"dsets": {"main": root}}))
-    texts = [[(tmp_path / f"{n}.00000{r}").read_text() for n in ("mesh", "sol")] for r in range(3)]
-    frames = [f"parallel 3 {r}\nsolution\n{m}{u}keys R\n" for r, (m, u) in enumerate(texts)]
-    (tmp_path / "sent").write_text("".join(reversed(frames)))
-    meshes = [loaded(text, tmp_path) for text, _ in texts]
-    (tmp_path / "glvis-saved.0001").write_text(as_glvis_saves(meshes, scalar, tmp_path))
-    for name in "run.mfem_root", "sent", "glvis-saved.0001":
-        result, warning = warned(tmp_path / name)
-        assert_scores(result, scalar(mesh), order)
-        assert "without its refinement tree" in warning
+@pytest.fixture(scope="module")
+def real_runs(tmp_path_factory):
+    """From MFEM 4.8 under MPI; see make_parallel_runs.cpp."""
+    folder = tmp_path_factory.mktemp("runs")
+    with tarfile.open(Path(__file__).with_name("parallel_runs.tar.xz")) as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / member.name).write_bytes(archive.extractfile(member).read())
+    parts = sorted(folder.glob("hanging/stream.*"), reverse=True)
+    (folder / "hanging" / "stream").write_text("".join(part.read_text() for part in parts))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("run", "arguments", "tree_lost"),
+    [
+        ("hanging", "mesh sol", True),
+        ("hanging", "pmesh sol", False),
+        ("hanging", "visit_000000.mfem_root", True),
+        ("hanging", "pvisit_000000.mfem_root u", False),
+        ("hanging", "one.mesh one.gf", True),
+        ("hanging", "glvis-saved.0001", True),
+        ("hanging", "stream", True),
+        ("periodic", "mesh sol", True),
+        ("periodic", "pmesh sol", False),
+        ("tets", "pmesh sol", False),
+    ],
+)
+def test_every_way_to_save_a_real_run(real_runs, monkeypatch, warned, run, arguments, tree_lost):
+    monkeypatch.chdir(real_runs / run)
+    mesh = mfem.Mesh("serial.mesh", 1, 0, False)
+    scores = np.sort(RefinementController(mfem.GridFunction(mesh, "serial.gf")).score())
+    result, warning = warned(*arguments.split())
+    np.testing.assert_allclose(np.sort(result["scores"]), scores, 2e-3, 1e-9 * scores.max())
+    assert warning.count("\n") == warning.count("without its refinement tree") == tree_lost
 
 
 def test_outputs_are_in_each_ranks_numbering(tmp_path, mark, capfd):
