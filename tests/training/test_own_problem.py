@@ -127,7 +127,9 @@ def test_a_broken_contract_is_one_line_before_any_training(run, old, new, words)
 
 def test_evaluate_measures_nearly_the_same_error_with_and_without_the_true_solution(run):
     def errors(*edits):
-        status, out, _ = run("evaluate --problem front.py:Front --episodes 2 --seed 0 --json", *edits)
+        status, out, _ = run(
+            "evaluate --problem front.py:Front --episodes 2 --seed 0 --json", *edits
+        )
         assert status == 0
         final, (against_zz,) = json.loads(out)["tables"].values()
         assert [row["Elements"] for row in final] == [16 + 2 * 9] * 2
