@@ -1,23 +1,112 @@
-"""The Python snippets of the manual run, and its links lead somewhere."""
+"""The manual's Python snippets run, its command lines parse, and its links lead somewhere."""
 
 import re
+import shlex
+import shutil
+import sys
+from contextlib import suppress
 from pathlib import Path
 
+import click
 import pytest
+
+from amr_policy._cli import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/time-loop.md"])
-def test_snippets_run_in_order(page):
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    names = {}
-    exec("\n".join(snippets), names)
-    assert names["mesh"].GetNE() > 16 * 16
+def pages(chosen=PAGES):
+    return pytest.mark.parametrize("page", chosen, ids=lambda page: page.name)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def program(page):
+    """The page's snippets in order, each on its own lines, so that a traceback shows them."""
+    text, code = page.read_text(), ""
+    for block in FENCE.finditer(text):
+        if block[1] in ("python", "py"):
+            code += "\n" * (text.count("\n", 0, block.start(2)) - code.count("\n")) + block[2]
+    return code
+
+
+@pages([page for page in PAGES if program(page)])
+def test_snippets_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = program(page)
+    if "run/checkpoint.pt" in code:
+        Path("run").mkdir()
+        shutil.copy(ROOT / "tests/fixtures/format-1/features.pt", "run/checkpoint.pt")
+    if "mpi4py" in code:
+        monkeypatch.syspath_prepend(ROOT / "tests/parallel")
+        Path("page.py").write_text(code)
+        __import__("test_mpi").mpiexec(2, "page.py")
+        return
+    names = {"__name__": "__main__"}
+    exec(compile(code, page, "exec"), names)
+    if page.name in ("README.md", "time-loop.md", "fields.md"):
+        assert names["mesh"].ncmesh.GetNumRootElements() < names["mesh"].GetNE()
+
+
+def command_lines(text):
+    shell = [block[2] for block in FENCE.finditer(text) if block[1] in ("sh", "bash", "console")]
+    spans = [" ".join(span.split()) for span in re.findall(r"`([^`]+)`", FENCE.sub("", text))]
+    code = "\n".join(shell + spans).replace("\\\n", " ").replace(r"\|", "|")
+    pattern = r"(?:(?:^|\$ |\$\(|&& )amr-policy|-m amr_policy) +([^\n#|>;&)]+)"
+    return re.findall(pattern, code, re.MULTILINE)
+
+
+def parse(line):
+    """As the command would, without running it. Files that it names are made, empty."""
+    name, *words = [word for word in shlex.split(line) if word != "..."]
+    if name.startswith("-"):
+        command, words = cli, [name, *words]
+    elif not (command := cli.get_command(click.Context(cli), name)):
+        raise click.UsageError(f"no command {name}")
+    if not words or any(re.fullmatch(r"\[.*\]|[A-Z]+", word) for word in words):
+        # A mention or a synopsis: only the names of the options can be checked.
+        names = {name for option in command.params for name in option.opts}
+        if unknown := [word for word in words if word.startswith("--") and word not in names]:
+            raise click.NoSuchOption(unknown[0])
+        return
+    for word in words:
+        if re.fullmatch(r"[\w-]+\.[a-z_]+", word):
+            Path(word).touch()
+    with suppress(click.exceptions.Exit):
+        command.make_context(name, words)
+
+
+@pages([page for page in PAGES if command_lines(page.read_text())])
+def test_command_lines_parse(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in command_lines(page.read_text()):
+        print(line, file=sys.stderr)
+        parse(line)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```sh\namr-policy demo\namr-policy bench \\\n  --shape cube  # comment\n```",
+        "Run `amr-policy evaluate\n--problem lops`.",
+        "```sh\nc++ $(amr-policy flags) app.cpp\n```",
+        "`amr-policy export CHECKPOINT --into FILE`",
+    ],
+)
+def test_a_wrong_command_line_would_be_found(text):
+    with pytest.raises(click.UsageError):
+        parse(command_lines(text)[-1])
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", page.read_text()), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pages()
 def test_links_exist(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    prose = FENCE.sub("", page.read_text())
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
