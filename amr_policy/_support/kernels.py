@@ -8,6 +8,8 @@ import numba
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from amr_policy._support.kernel_cache import KernelCache
+
 # No "nnan" or "ninf": the kernels rely on infinities, and a NaN must stay visible.
 _FAST = {"contract", "nsz", "arcp"}
 _REORDERED = _FAST | {"reassoc"}
@@ -15,11 +17,10 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use; cache beside the source, else in the user's cache, else not at all."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # numba found no writable folder
-        return numba.njit(**_OPTIONS)(function)
+    """Compile on first use, unless a `KernelCache` has it."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:
