@@ -7,7 +7,18 @@ import click
 
 from amr_policy._version import __version__
 
-COMMANDS = ("demo", "mark", "info", "bench", "train", "export", "evaluate", "reproduce")
+COMMANDS = (
+    "demo",
+    "mark",
+    "info",
+    "config",
+    "compile",
+    "bench",
+    "train",
+    "export",
+    "evaluate",
+    "reproduce",
+)
 EXTRAS = {
     "matplotlib": "plot",
     "mpi4py": "mpi",
