@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CXX_SOURCES = $(shell find amr_policy examples tests -name '*.[ch]pp')
 
 .PHONY: demo test lint types
 
@@ -12,6 +13,7 @@ test: lint types
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 
 # training/ and export/ take their import names only when installed, so mypy reads an install.
 types: .venv/.dev

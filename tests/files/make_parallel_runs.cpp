@@ -89,8 +89,8 @@ int main(int argc, char **argv) {
   {
     auto tree = open(MakeParFilename("pmesh.", rank));
     mesh.ParPrint(tree);
-    open(MakeParFilename("stream.", rank))
-        << "parallel " << ranks << " " << rank << "\nsolution\n" << mesh << u << "keys R\n";
+    open(MakeParFilename("stream.", rank)) << "parallel " << ranks << " " << rank << "\nsolution\n"
+                                           << mesh << u << "keys R\n";
   }
   for (int format : {DataCollection::SERIAL_FORMAT, DataCollection::PARALLEL_FORMAT}) {
     VisItDataCollection output(format == DataCollection::SERIAL_FORMAT ? "visit" : "pvisit", &mesh);

@@ -1,0 +1,49 @@
+"""The driver's replies against the twin's."""
+
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+import twin
+
+
+@cache
+def expected(script):
+    return list(twin.play(script))
+
+
+def play_all(driver, scripts, ranks=1):
+    """In one process, since starting takes longer than most scripts."""
+    replies = iter(driver.play([line for script in scripts.values() for line in script], ranks))
+    return {name: [next(replies) for _ in script] for name, script in scripts.items()}
+
+
+def refusals(replies):
+    """For each line that was refused, every rank's message."""
+    refused = [by_rank for by_rank in replies if isinstance(by_rank[0]["value"], dict)]
+    return [[reply["value"]["refused"] for reply in by_rank] for by_rank in refused]
+
+
+def assert_alike(script, replies, ordered=True):
+    """With `ordered` the elements must also be numbered alike."""
+    for line, by_rank, wanted in zip(script, replies, expected(tuple(script)), strict=True):
+        assert all(reply["value"] == by_rank[0]["value"] for reply in by_rank), line
+        value = by_rank[0]["value"]
+        if isinstance(value, dict):
+            value = {"refused": re.sub(r"^on rank \d+: ", "", value["refused"])}
+        if isinstance(value, list):
+            value = [pytest.approx(x, rel=1e-9) if isinstance(x, float) else x for x in value]
+        assert value == wanted["value"], line
+        assert {reply["warnings"] for reply in by_rank} - {""} == {wanted["warnings"]} - {""}, line
+        rows = [row for reply in by_rank for row in reply["rows"]], wanted["rows"]
+        got, want = (np.array(each if ordered else sorted(each, key=_place)) for each in rows)
+        assert got.shape == want.shape, line
+        if line.startswith("score"):  # they are rounded to 16 bits
+            np.testing.assert_allclose(got, want, 1e-4, 1e-9 * want[:, -1].max(), err_msg=line)
+        else:
+            np.testing.assert_allclose(got, want, 1e-9, 1e-9, err_msg=line)
+
+
+def _place(row):
+    return [round(x + np.pi * 1e-3, 7) for x in row[:3]]

@@ -1,0 +1,74 @@
+"""What the controller costs in C++, against the wheel's MFEM: python tests/cxx/costs.py
+
+Times are the processor's, so that other jobs matter little. CXXFLAGS goes to the compiler.
+"""
+
+import os
+import resource
+import tempfile
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np  # noqa: E402
+import twin  # noqa: E402
+from builds import WHEEL, Driver, compile_definitions, mfem_at  # noqa: E402
+from scripts import QUAD  # noqa: E402
+
+SMALL = [*QUAD.start, QUAD.field(), "project"]
+ROUNDS = 3
+
+
+def start_up(driver):
+    script = [*SMALL, "usage", "controller u max_elements=60", "adapt", "usage"]
+    runs = [driver.values(script) for _ in range(1 + ROUNDS)][1:]  # the first may compile
+    wall, processor, memory, _ = np.min([np.subtract(run[-1], run[-4]) for run in runs], axis=0)
+    print(f"start-up and a first Adapt: {processor:.2f} s ({wall:.2f} s by the clock)", end=", ")
+    print(f"{memory:.0f} MB")
+
+
+def seconds_in_cxx(driver, script):
+    said = driver.values([line for each in script for line in ("usage", each)] + ["usage"])
+    return np.diff([usage[1] for usage in said[::2]])
+
+
+def seconds_in_python(script):
+    return np.diff([time.process_time(), *(time.process_time() for _ in twin.play(script))])
+
+
+def decisions(driver, cells):
+    mesh = driver.program.with_name("square.mesh")
+    sides = f"nx = {cells}\nny = {cells}\nsx = 1.0\nsy = 1.0\n"
+    mesh.write_text(f"MFEM INLINE mesh v1.0\ntype = quad\n{sides}")
+    script = [f"mesh {mesh} 1 0", *SMALL[1:], f"controller u max_elements={2 * cells**2}"]
+    script += ["mark 1"] * 20 + ["mark 1 vector 0.05"] * 20 + QUAD.wandering(0, 3)
+    rounds = [(seconds_in_cxx(driver, script), seconds_in_python(script)) for _ in range(ROUNDS)]
+    best = np.min(rounds, axis=0)
+    for call in "mark 1", "mark 1 vector 0.05", "adapt":
+        cxx, python = np.median(best[:, [line == call for line in script]], axis=1)
+        print(f"{cells**2:6} roots, {call:18} {1e3 * cxx:7.2f} ms, {cxx / python:.2f} of Python's")
+
+
+def memory(driver):
+    script = [*SMALL, "controller u max_elements=60"]
+    for start in range(0, 2100, 100):
+        script += [*QUAD.wandering(start, start + 100), "usage"]
+    said = list(zip(script, driver.values(script), strict=True))
+    resident = [value[2] for line, value in said if line == "usage"]
+    changes = [value[-1] for line, value in said if line == "adapt"][100:]
+    print(f"over {len(changes)} calls of Adapt, of which {sum(changes)} change the mesh:", end=" ")
+    print(f"{resident[0]:.1f} MB, {resident[10]:.1f} MB halfway, {resident[-1]:.1f} MB")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        folder, mfem = Path(name), mfem_at(WHEEL)
+        definitions = compile_definitions(mfem, folder)
+        used = resource.getrusage(resource.RUSAGE_CHILDREN)
+        print(f"compiling the definitions: {used.ru_utime + used.ru_stime:.0f} s")
+        driver = Driver.build(mfem, folder, definitions)
+        start_up(driver)
+        decisions(driver, 16)
+        decisions(driver, 100)
+        memory(driver)

@@ -1,0 +1,485 @@
+// Plays a script through amr_policy.hpp, as twin.py does through PyMFEM.
+//
+//   driver SCRIPT REPLIES
+//
+// Each line is a command, which gets one line of JSON in REPLIES.<rank>. Its "value" is the same on
+// all ranks. Its "rows" are this rank's elements, each beginning with a point inside the element.
+// With -DPARALLEL it uses MFEM's parallel classes.
+
+#include <signal.h>
+
+#include <amr_policy.hpp>
+#include <cfenv>
+#include <chrono>
+#include <ctime>
+#include <fstream>
+#include <iomanip>
+#include <iterator>
+#include <sstream>
+
+#ifdef PARALLEL
+#define PAR(Class) mfem::Par##Class
+#else
+#define PAR(Class) mfem::Class
+#endif
+
+extern "C" void Py_InitializeEx(int);
+extern "C" int PyRun_SimpleStringFlags(const char *, void *);
+extern "C" int Py_FinalizeEx();
+extern "C" int PyGILState_Ensure();
+extern "C" void PyGILState_Release(int);
+
+namespace {
+
+using Words = std::vector<std::string>;
+using Row = std::vector<double>;
+using Space = PAR(FiniteElementSpace);
+using Field = PAR(GridFunction);
+using mfem::Vector;
+
+int rank = 0;
+
+struct Reply {
+  std::string value = "null";
+  std::vector<Row> rows;
+};
+
+template <class... Parts>
+std::string List(const Parts &...parts) {
+  std::ostringstream text;
+  const char *gap = "";
+  ((text << gap << std::setprecision(17) << parts, gap = ","), ...);
+  return "[" + text.str() + "]";
+}
+
+std::string Quoted(const std::string &text) {
+  std::string result = "\"";
+  for (char c : text) result += c == '\n' ? "\\n" : std::string(c == '"' || c == '\\', '\\') + c;
+  return result + "\"";
+}
+
+Reply Say(const amr_policy::AdaptResult &r) {
+  return {List(r.refined, r.coarsened, r.elements, Quoted(r.reason), r.smallest, int(bool(r))), {}};
+}
+
+/// The program's own kind of mesh, which the header has never heard of.
+struct OwnMesh : PAR(Mesh) {
+#ifdef PARALLEL
+  OwnMesh(mfem::Mesh &whole, MPI_Comm comm) : ParMesh(comm, whole) {}
+#else
+  explicit OwnMesh(mfem::Mesh &whole) : Mesh(whole) {}
+#endif
+};
+
+/// All that lives on one mesh. It goes in the reverse order of its making.
+class Scene {
+ public:
+  explicit Scene(const Words &w) {  // FILE HAS_TREE CURVATURE
+    mfem::Mesh whole(w[1].c_str(), 1, 1);
+    if (std::stoi(w[3])) whole.SetCurvature(std::stoi(w[3]));
+    if (std::stoi(w[2])) whole.EnsureNCMesh(true);
+#ifdef PARALLEL
+    static const MPI_Comm reversed = [] {  // the program's own communicator
+      MPI_Comm comm;
+      MPI_Comm_split(MPI_COMM_WORLD, 0, -rank, &comm);
+      return comm;
+    }();
+    mesh_ = &Make<OwnMesh>(whole, reversed);
+#else
+    mesh_ = &Make<OwnMesh>(whole);
+#endif
+    sdim_ = mesh_->SpaceDimension();
+    inside_.Set3(0.21, 0.17, 0.13);
+  }
+
+  ~Scene() {
+    while (!kept_.empty()) kept_.pop_back();
+  }
+
+  Reply Play(const Words &w) {
+    const std::string &command = w[0];
+    const Words rest(w.begin() + 1, w.end());
+    if (command == "front") {
+      for (int i = 0; i < 4; i++) front_[i] = std::stod(rest[i]);
+    } else if (command == "field" || command == "complex") {
+      AddField(w);
+    } else if (command == "quadrature") {
+      AddQuadrature(w);
+    } else if (command == "blocks" || command == "true_blocks") {
+      AddBlocks(w);
+    } else if (command == "true_dofs") {
+      fields_.at(w[2])->GetTrueDofs(*(vectors_[w[1]] = &Make<Vector>()));
+      Controller().TrackTrueDofs(*vectors_[w[1]], *fields_.at(w[2]));
+    } else if (command == "forms") {
+      AddForms(*fields_.at(w[1]));
+    } else if (command == "project") {
+      Project();
+    } else if (command == "times") {
+      if (w.size() < 4 || std::stoi(w[3]) == rank) *vectors_.at(w[1]) *= std::stod(w[2]);
+    } else if (command == "stretch") {
+      Stretch();
+    } else if (command == "refine") {  // TYPE SCALE, behind the controller's back
+      mfem::Array<mfem::Refinement> first;
+      if (rank == 0) first.Append(mfem::Refinement(0, std::stoi(w[1]), std::stod(w[2])));
+      mesh_->GeneralRefinement(first, 1);
+    } else if (command == "update") {
+      for (auto &entry : fields_) entry.second->FESpace()->Update(), entry.second->Update();
+    } else if (command == "controller") {
+      AddController(rest);
+    } else if (command == "track") {
+      for (const std::string &name : rest) Controller().Track(*vectors_.at(name));
+    } else if (command == "dump") {
+      return Dump();
+    } else {
+      return Call(w);
+    }
+    return {};
+  }
+
+ private:
+  template <class T, class... Arguments>
+  T &Make(Arguments &&...arguments) {
+    const auto made = std::make_shared<T>(std::forward<Arguments>(arguments)...);
+    kept_.push_back(made);
+    return *made;
+  }
+
+  amr_policy::RefinementController &Controller() { return *controller_; }
+
+  /// A ring. Only arithmetic, so that Python gets the same bits.
+  double Front(const Vector &x, int component) const {
+    double square = 0;
+    for (int i = 0; i < x.Size(); i++) square += (x[i] - front_[i]) * (x[i] - front_[i]) * (1 + i);
+    const double d = square / (front_[3] * front_[3]) - 1 - 0.25 * component;
+    return 1 / (1 + 4 * d * d);
+  }
+
+  mfem::VectorFunctionCoefficient Fronts(int count, int first) const {
+    return {count, [=](const Vector &x, Vector &out) {
+              for (int c = 0; c < count; c++) out[c] = Front(x, first + c);
+            }};
+  }
+
+  void Project() {
+    int first = 0;
+    for (auto &[name, field] : fields_) {
+      auto fronts = Fronts(field->VectorDim(), first++);
+      field->ProjectCoefficient(fronts);
+      Vector true_dofs;
+      field->GetTrueDofs(true_dofs);
+      field->SetFromTrueDofs(true_dofs);
+    }
+    for (auto &[name, data] : quadratures_) {
+      auto fronts = Fronts(data->GetVDim(), 0);
+      fronts.Project(*data);
+    }
+  }
+
+  void AddField(const Words &w) {  // NAME COLLECTION VDIM ORDERING
+    std::shared_ptr<mfem::FiniteElementCollection> collection(
+        mfem::FiniteElementCollection::New(w[2].c_str()));
+    kept_.push_back(collection);
+    Space &space = Make<Space>(mesh_, collection.get(), std::stoi(w[3]), std::stoi(w[4]));
+    if (w[0] == "complex") {
+      auto &field = Make<PAR(ComplexGridFunction)>(&space);
+      fields_[w[1] + ".real"] = &field.real();
+      fields_[w[1] + ".imag"] = &field.imag();
+      vectors_[w[1]] = &field;
+      observable_.insert({w[1], field});
+    } else {
+      vectors_[w[1]] = fields_[w[1]] = &Make<Field>(&space);
+      observable_.insert({w[1], *fields_[w[1]]});
+    }
+    *vectors_[w[1]] = 0.0;
+  }
+
+  void AddQuadrature(const Words &w) {  // NAME ORDER VDIM
+    auto &space = Make<mfem::QuadratureSpace>(mesh_, std::stoi(w[2]));
+    vectors_[w[1]] = quadratures_[w[1]] = &Make<mfem::QuadratureFunction>(space, std::stoi(w[3]));
+  }
+
+  void AddBlocks(const Words &w) {  // NAME FIELD...
+    const bool true_dofs = w[0] == "true_blocks";
+    auto &offsets = Make<mfem::Array<int>>();
+    offsets.Append(0);
+    for (std::size_t i = 2; i < w.size(); i++) {
+      const mfem::FiniteElementSpace &space = *fields_.at(w[i])->FESpace();
+      offsets.Append(offsets.Last() + (true_dofs ? space.GetTrueVSize() : space.GetVSize()));
+    }
+    Vector &blocks = *(vectors_[w[1]] = &Make<mfem::BlockVector>(offsets));
+    blocks = 0.0;
+    for (std::size_t i = 2; i < w.size(); i++) {
+      mfem::GridFunction &field = *fields_.at(w[i]);
+      if (true_dofs) {
+        field.MakeTRef(field.FESpace(), blocks, offsets[i - 2]);
+      } else {
+        field.MakeRef(field.FESpace(), blocks, offsets[i - 2]);
+      }
+    }
+  }
+
+  void AddForms(Field &field) {
+    auto *space = static_cast<Space *>(field.FESpace());
+    auto &bilinear = Make<PAR(BilinearForm)>(space);
+    auto &mixed = Make<PAR(MixedBilinearForm)>(space, space);
+    auto &linear = Make<PAR(LinearForm)>(space);
+    auto &nonlinear = Make<PAR(NonlinearForm)>(space);
+    auto &boundary = Make<mfem::Array<int>>(mesh_->bdr_attributes.Max());
+    boundary = 0;
+    boundary[0] = 1;
+    nonlinear.SetEssentialBC(boundary);
+    Controller().Track(*space, bilinear, mixed, linear, nonlinear);
+    forms_fit_ = [&, space] {
+      mfem::Array<int> essential;
+      space->GetEssentialTrueDofs(boundary, essential);
+      const int size = space->GetVSize();
+      return bilinear.Height() == size && mixed.Width() == size && linear.Size() == size &&
+             nonlinear.GetEssentialTrueDofs() == essential;
+    };
+  }
+
+  void Stretch() {
+    Vector vertices;
+    mesh_->GetVertices(vertices);
+    for (double &x : vertices) x += 0.25 * x * x;
+    mesh_->SetVertices(vertices);
+  }
+
+  amr_policy::ByRegion Region(const std::string &text) {
+    const auto rising = [](const Vector &x) { return 1 + 2 * x[0] * x[0]; };
+    if (text == "function") return rising;
+    if (text == "coefficient") return Make<mfem::FunctionCoefficient>(rising);
+    if (text == "attributes") return {{1, 2}, {2, 1}};
+    if (text == "throws") return [](const Vector &) -> double { throw std::bad_cast(); };
+    return std::stod(text);
+  }
+
+  void AddController(const Words &words) {  // FIELD... OPTION=VALUE...
+    amr_policy::Options options;
+    std::vector<amr_policy::Field> fields;
+    for (const std::string &word : words) {
+      const std::size_t at = word.find('=');
+      const std::string key = word.substr(0, at), text = word.substr(at + 1);
+      if (at == std::string::npos) fields.push_back(observable_.at(word));
+      if (key == "policy") options.policy = text;
+      if (key == "k") options.k = std::stoi(text);
+      if (key == "k_plus_rank") options.k = std::stoi(text) + rank;
+      if (key == "fraction") options.fraction = std::stod(text);
+      if (key == "tolerance") options.tolerance = std::stod(text);
+      if (key == "max_elements") options.max_elements = std::stoi(text);
+      if (key == "min_depth") options.min_depth = Region(text);
+      if (key == "max_depth") options.max_depth = Region(text);
+      if (key == "weight") options.weight = Region(text);
+      if (key == "anisotropic") options.anisotropic = true;
+      if (key == "nc_limit") options.nc_limit = std::stoi(text);
+      if (key == "norm") options.norm = text;
+      if (key == "component") options.components.push_back({std::stoi(text)});
+      if (key == "threads") options.threads = std::stoi(text);
+      if (key == "remesh_cost") options.remesh_cost = std::stod(text);
+      if (key == "interval") options.interval = std::stod(text);
+#ifdef PARALLEL
+      if (key == "rebalance") options.rebalance = true;
+#endif
+    }
+    amr_policy::Fields observed(fields);
+    observed.is_list = fields.size() > 1;
+    controller_ = &Make<amr_policy::RefinementController>(observed, options);
+  }
+
+  amr_policy::Velocity Velocity(const std::string &kind) {
+    Vector &constant = Make<Vector>(Vector({0.8, 0.6, 0.3}));
+    constant.SetSize(sdim_);
+    if (kind == "vector") return constant;
+    if (kind == "braces") return {0.8, 0.6};
+    if (kind == "constant") return Make<mfem::VectorConstantCoefficient>(constant);
+    if (kind == "coefficient") return Make<mfem::VectorFunctionCoefficient>(Fronts(sdim_, 0));
+    if (kind == "rows") {
+      auto &rows = Make<mfem::DenseMatrix>(mesh_->GetNE(), sdim_);
+      for (int e = 0; e < rows.Height(); e++) rows.SetRow(e, Point(e).data());
+      return rows;
+    }
+    return kind == "none" ? amr_policy::Velocity() : *fields_.at(kind);
+  }
+
+  /// The arguments end with [VELOCITY [HORIZON [WAVE_SPEED]]].
+  Reply Call(const Words &w) {
+    const std::size_t at = w[0] == "mark" || w[0] == "step" ? 2 : 1;
+    const auto velocity = w.size() > at ? Velocity(w[at]) : amr_policy::Velocity();
+    const auto horizon = w.size() > at + 1 ? std::optional(std::stod(w[at + 1])) : std::nullopt;
+    const double wave_speed = w.size() > at + 2 ? std::stod(w[at + 2]) : 0;
+    amr_policy::RefinementController &amr = Controller();
+    Reply reply;
+    if (w[0] == "adapt") return Say(amr.Adapt(velocity, horizon, wave_speed));
+    if (w[0] == "step") return Say(amr.Step(std::stod(w[1]), velocity));
+    if (w[0] == "fit") return Say(amr.Fit([&] { Project(); }));
+    if (w[0] == "fit_throws") return Say(amr.Fit([] { throw std::bad_cast(); }));
+    if (w[0] == "mark") {
+      const auto marks = amr.Mark(std::stoi(w[1]), velocity, horizon, wave_speed);
+      for (int e : marks) reply.rows.push_back(Point(e));
+    } else if (w[0] == "score") {
+      const Vector scores = amr.Score(velocity, horizon, wave_speed);
+      for (int e = 0; e < scores.Size(); e++) {
+        reply.rows.emplace_back(Point(e)).push_back(scores[e]);
+      }
+    } else if (w[0] == "apply" || w[0] == "apply_elsewhere") {
+      mfem::MeshOperator &refiner = amr;
+      mfem::Mesh other = mfem::Mesh::MakeCartesian1D(2);
+      const int refined = refiner.Apply(w[0] == "apply" ? *mesh_ : other);
+      reply.value = List(refined, int(refiner.Refined()), int(refiner.Stop()));
+    } else if (w[0] == "reset") {
+      amr.Reset();
+    } else {
+      throw std::logic_error("no such command: " + w[0]);
+    }
+    return reply;
+  }
+
+  Row Point(int e) {
+    Vector x;
+    mesh_->GetElementTransformation(e)->Transform(inside_, x);
+    return {x.begin(), x.end()};
+  }
+
+  Reply Dump() {
+    Reply reply{List(int(forms_fit_()), int(mesh_->Nonconforming())), {}};
+    Vector values;
+    for (int e = 0; e < mesh_->GetNE(); e++) {
+      Row &row = reply.rows.emplace_back(Point(e));
+      row.push_back(mesh_->GetAttribute(e));
+      for (auto &entry : fields_) {
+        entry.second->GetVectorValue(e, inside_, values);
+        row.insert(row.end(), values.begin(), values.end());
+      }
+      for (auto &entry : quadratures_) {
+        Vector at_first_point;
+        entry.second->GetValues(e, 0, at_first_point);
+        row.insert(row.end(), at_first_point.begin(), at_first_point.end());
+      }
+    }
+    return reply;
+  }
+
+  std::vector<std::shared_ptr<void>> kept_;
+  OwnMesh *mesh_;
+  int sdim_;
+  double front_[4] = {};
+  mfem::IntegrationPoint inside_;
+  std::map<std::string, Field *> fields_;
+  std::map<std::string, mfem::QuadratureFunction *> quadratures_;
+  std::map<std::string, Vector *> vectors_;
+  std::map<std::string, amr_policy::Field> observable_;
+  std::function<bool()> forms_fit_ = [] { return true; };
+  amr_policy::RefinementController *controller_ = nullptr;
+};
+
+/// What a library must leave alone: signal handlers, the locale, and floating-point traps.
+std::string ProcessState() {
+  std::ostringstream text;
+  for (int number = 1; number < 32; number++) {
+    struct sigaction action = {};
+    sigaction(number, nullptr, &action);
+    text << reinterpret_cast<std::uintptr_t>(action.sa_handler) << ' ';
+  }
+  text << std::setlocale(LC_ALL, nullptr) << ' ' << fegetexcept();
+  return Quoted(text.str());
+}
+
+std::string Usage() {  // wall seconds, processor seconds, resident MB, threads
+  long pages = 0, resident = 0;
+  std::ifstream("/proc/self/statm") >> pages >> resident;
+  std::ifstream status("/proc/self/status");
+  std::string word;
+  while (status >> word && word != "Threads:") continue;
+  status >> word;
+  const std::chrono::duration<double> now = std::chrono::steady_clock::now().time_since_epoch();
+  return List(now.count(), double(std::clock()) / CLOCKS_PER_SEC, resident * 4096e-6, word);
+}
+
+#ifdef PARALLEL
+/// Each rank has a serial mesh, on which the field is larger the higher the rank.
+std::string MarkSeparateMeshes(int k) {
+  mfem::Mesh mesh = mfem::Mesh::MakeCartesian2D(4, 4, mfem::Element::QUADRILATERAL);
+  mfem::L2_FECollection collection(2, 2);
+  mfem::FiniteElementSpace space(&mesh, &collection);
+  mfem::GridFunction u(&space);
+  mfem::FunctionCoefficient wave(
+      [](const Vector &x) { return std::pow(1e3, rank) * sin(5 * x[0]); });
+  u.ProjectCoefficient(wave);
+  amr_policy::Options options;
+  options.comm = MPI_COMM_WORLD;
+  return List(amr_policy::RefinementController(u, options).Mark(k).Size());
+}
+#endif
+
+std::unique_ptr<Scene> scene;  // the last one outlives main(), and so does its controller
+
+Reply Play(const Words &w, const std::string &line) {
+  if (w[0] == "mesh") {
+    scene = std::make_unique<Scene>(w);
+  } else if (w[0] == "process") {
+    return {ProcessState(), {}};
+  } else if (w[0] == "usage") {
+    return {Usage(), {}};
+  } else if (w[0] == "handle_interrupts") {
+    signal(SIGINT, [](int) {});
+  } else if (w[0] == "trap") {
+    feenableexcept(FE_DIVBYZERO | FE_INVALID);
+  } else if (w[0] == "start_python") {
+    Py_InitializeEx(1);
+  } else if (w[0] == "python") {
+    const int gil = PyGILState_Ensure();
+    const int status = PyRun_SimpleStringFlags(line.c_str() + 7, nullptr);
+    PyGILState_Release(gil);
+    return {std::to_string(status), {}};
+  } else if (w[0] == "end_python") {
+    Py_FinalizeEx();
+#ifdef PARALLEL
+  } else if (w[0] == "separate_meshes") {
+    return {MarkSeparateMeshes(std::stoi(w[1])), {}};
+#endif
+  } else {
+    return scene->Play(w);
+  }
+  return {};
+}
+
+}  // namespace
+
+int main(int, char *argv[]) {
+#ifdef PARALLEL
+  MPI_Init(nullptr, nullptr);
+  MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  mfem::Hypre::Init();
+#endif
+  std::ifstream script(argv[1]);
+  std::ofstream replies(argv[2] + ("." + std::to_string(rank)));
+  replies.precision(17);
+  std::ostringstream warnings;
+  mfem::err.SetStream(warnings);
+  for (std::string line; std::getline(script, line);) {
+    std::istringstream words(line);
+    Reply reply;
+    try {
+      reply = Play({std::istream_iterator<std::string>(words), {}}, line);
+    } catch (const amr_policy::Error &error) {
+      reply.value = "{\"refused\":" + Quoted(error.what()) + "}";
+    } catch (const std::bad_cast &) {
+      reply.value = Quoted("the program's own exception");
+    }
+    replies << "{\"value\":" << reply.value << ",\"warnings\":" << Quoted(warnings.str());
+    replies << ",\"rows\":[";
+    for (const Row &row : reply.rows) {
+      replies << (&row == reply.rows.data() ? "[" : ",[");
+      for (const double &entry : row) replies << (&entry == row.data() ? "" : ",") << entry;
+      replies << "]";
+    }
+    replies << "]}" << std::endl;
+    warnings.str("");
+  }
+  mfem::err.SetStream(std::cerr);
+#ifdef PARALLEL
+  scene.reset();
+  mfem::Hypre::Finalize();
+  MPI_Finalize();
+#endif
+}

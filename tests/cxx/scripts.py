@@ -1,0 +1,174 @@
+"""What both hosts are to play alike. driver.cpp and twin.py define the commands."""
+
+import mfem.ser as mfem
+import numpy as np
+from builds import WHEEL
+
+
+class Scene:
+    """One of MFEM's sample meshes, with a ring that fits it."""
+
+    def __init__(self, name, tree=True, curvature=0):
+        path = WHEEL / "data" / f"{name}.mesh"
+        mesh = mfem.Mesh(str(path), 1, 1)
+        low, high = (np.array(corner) for corner in mesh.GetBoundingBox())
+        self.dim, self.count, self._size = mesh.Dimension(), mesh.GetNE(), float((high - low).max())
+        self._centre = np.pad(
+            low + (high - low) * [0.43, 0.47, 0.41][: len(low)], (0, 3 - len(low))
+        )
+        self.start = [f"mesh {path} {int(tree)} {curvature}", self.front(0)]
+
+    def front(self, t):
+        centre = self._centre + t * self._size * np.array([0.8, 0.6, 0.3])
+        return "front " + " ".join(map(repr, [*centre.tolist(), 0.27 * self._size]))
+
+    def field(self, name="u", family="L2", order=2, vdim=1, ordering=0, kind="field"):
+        return f"{kind} {name} {family}_{self.dim}D_P{order} {vdim} {ordering}"
+
+    def there_and_on(self, *ahead):
+        """Refine, and then coarsen behind a ring that has moved."""
+        adapt = " ".join(["adapt", *ahead])
+        return ["project", adapt, "dump", self.front(0.2), "project", adapt, "dump"]
+
+    def wandering(self, start, stop):
+        """Adapt to a ring that never comes back to the same place."""
+        places = (self.front(0.25 * np.sin(2.4 * step)) for step in range(start, stop))
+        return [line for place in places for line in (place, "project", "adapt")]
+
+    def time_loop(self, steps, velocity=""):
+        times = (0.01 * step for step in range(steps))
+        lines = [(self.front(t), "project", f"step {t} {velocity}") for t in times]
+        return ["fit", "dump", *(line for three in lines for line in three), "dump"]
+
+
+def _on_mesh(name, family, **options):
+    scene = Scene(name, **options)
+    budget = f"controller u max_elements={scene.count + 50 * scene.dim} max_depth=3"
+    looks = ["project", "score", "mark 5 vector 0.1"]
+    return [*scene.start, scene.field(family=family), budget, *looks, *scene.there_and_on()]
+
+
+def _with(options, *lines, mesh="inline-quad", tree=True, fields=(("u", "L2"),)):
+    scene = Scene(mesh, tree)
+    made = [scene.field(*field) if isinstance(field, tuple) else field for field in fields]
+    return [*scene.start, *made, "project", f"controller {options}", *lines]
+
+
+QUAD, HEX = Scene("inline-quad"), Scene("inline-hex")
+TWO = ("u", "H1"), ("v", "L2", 2, 2, 1)
+BUDGET = "u max_elements=120"
+AGAIN = ["apply", "update", "project"]
+
+MESHES = {
+    "segments": _on_mesh("inline-segment", "H1"),
+    "triangles": _on_mesh("inline-tri", "H1"),
+    "quads": _on_mesh("inline-quad", "L2"),
+    "tetrahedra": _on_mesh("beam-tet", "H1"),
+    "wedges": _on_mesh("beam-wedge", "L2"),
+    "hexes": _on_mesh("inline-hex", "H1"),
+    "mixed in 2D": _on_mesh("star-mixed", "H1"),
+    "mixed in 3D": _on_mesh("fichera-mixed", "L2"),
+    "curved quads": _on_mesh("star-q3", "L2"),
+    "curved hexes": _on_mesh("fichera-q2", "H1"),
+    "curved triangles": _on_mesh("square-disc-p2", "H1"),
+    "formerly NURBS": _on_mesh("disc-nurbs", "H1", curvature=2),
+    "surface": _on_mesh("star-surf", "H1"),
+    "periodic square": _on_mesh("periodic-square", "L2"),
+    "periodic hexagon": _on_mesh("periodic-hexagon", "L2"),
+    "periodic cube": _on_mesh("periodic-cube", "L2"),
+    "refined before": _on_mesh("amr-quad", "H1"),
+}
+
+MODES = {
+    "k": _with("u k=3", "adapt", "project", "adapt", "dump"),
+    "fraction": _with("u fraction=0.3 norm=h1 threads=2", "adapt", "dump"),
+    "tolerance": _with("u tolerance=0.003", *QUAD.there_and_on()),
+    "nc_limit": _with(f"{BUDGET} nc_limit=1", *QUAD.there_and_on()),
+    "nc_limit in 3D": _with(
+        "u max_elements=200 nc_limit=1", *HEX.there_and_on(), mesh="inline-hex"
+    ),
+    "rebalance": _with(f"{BUDGET} rebalance=1", *QUAD.there_and_on("vector", "0.1")),
+    "apply": _with("u fraction=0.5 max_elements=60", *AGAIN * 4, "dump"),
+    "step": _with(f"{BUDGET} max_depth=2 remesh_cost=2", *QUAD.time_loop(16)),
+    "step, told": _with(f"{BUDGET} interval=0.03", *QUAD.time_loop(8, "braces"), "reset", "step 0"),
+    "velocities": _with(
+        BUDGET,
+        *(
+            f"score {kind} 0.1"
+            for kind in ["vector", "braces", "constant", "coefficient", "rows", "v"]
+        ),
+        "score none 0.1 0.5",
+        "adapt v 0.1 0.2",
+        fields=TWO,
+    ),
+    "regions": _with(
+        f"{BUDGET} weight=coefficient max_depth=function min_depth=1", *QUAD.there_and_on()
+    ),
+    "attributes": _with(
+        "u max_elements=60 weight=attributes max_depth=attributes",
+        *Scene("beam-quad").there_and_on(),
+        mesh="beam-quad",
+    ),
+    "window policy": _with("u policy=ipn-static k=2", "score", "adapt", "dump"),
+    "two controllers": _with("u k=2", "adapt", "controller u k=5", "adapt", "dump"),
+    "moved vertices": _with(BUDGET, "stretch", *QUAD.there_and_on()),
+}
+
+FIELDS = {
+    "list": _with("u v max_elements=120 component=0 component=1", *QUAD.there_and_on(), fields=TWO),
+    "component": _with("v k=4 component=1", "score", fields=TWO),
+    "complex": _with(BUDGET, *QUAD.there_and_on(), fields=["complex u H1_2D_P2 1 0"]),
+    "ND": _with(f"{BUDGET} norm=h1 rebalance=1", "adapt", "dump", fields=[("u", "ND", 3)]),
+    "RT": _with(BUDGET, "adapt", "dump", fields=[("u", "RT")]),
+    "ND on tetrahedra": _with("u k=4", "score", "adapt", mesh="beam-tet", fields=[("u", "ND", 2)]),
+    "tracked": _with(
+        f"{BUDGET} rebalance=1", "track v", "forms u", *QUAD.there_and_on(), fields=TWO
+    ),
+    "quadrature": _with(
+        f"{BUDGET} rebalance=1",
+        *["track q", *QUAD.there_and_on(), "apply", "update", "dump"],
+        fields=[("u", "L2"), "quadrature q 4 2"],
+    ),
+    "blocks": _with(BUDGET, "track x v", *QUAD.there_and_on(), fields=[*TWO, "blocks x u v"]),
+    "true dofs": _with(
+        BUDGET, "true_dofs x u", "times x 2", "adapt", "times x 3", "score", "dump", fields=TWO[:1]
+    ),
+    "blocks of true dofs": _with(
+        BUDGET,
+        *["track x v", "fit", "times x 3", "score", "dump"],
+        fields=[*TWO, "true_blocks x u v"],
+    ),
+    "Bernstein": _with(BUDGET, "adapt", "adapt", fields=["field u H1Pos_2D_P2 1 0"]),
+}
+
+# MFEM's parallel refinement of these differs from its serial one, or does not exist.
+SERIAL = {
+    "conforming quads": _with(BUDGET, *QUAD.there_and_on(), tree=False),
+    "conforming triangles": _on_mesh("inline-tri", "H1", tree=False),
+    "conforming tetrahedra": _on_mesh("beam-tet", "L2", tree=False),
+}
+
+
+def _refused(options, *lines, **scene):
+    return _with(options, *lines[:-1], "dump", lines[-1], "dump", **scene)
+
+
+REFUSALS = {
+    "k and fraction": _refused("u", "controller u k=1 fraction=0.5"),
+    "norm": _refused("u", "controller u norm=energy"),
+    "depth": _refused("u", "controller u max_depth=-1"),
+    "policy": _refused("u", "controller u policy=missing.onnx"),
+    "components": _refused("u", "controller u component=3"),
+    "pyramids": _with("u", mesh="inline-pyramid", tree=False, fields=[("u", "L2", 0)]),
+    "NaN": _with("u", "times u nan", "adapt"),
+    "no horizon": _refused("u", "adapt vector"),
+    "scalar velocity": _refused("u", "adapt u 0.1"),
+    "no goal": _refused("u k=1", "step 0"),
+    "another mesh": _refused("u", "apply_elsewhere"),
+    "stale": _with("u", "refine 3 0.5", "adapt"),
+    "uneven split": _refused("u", "refine 3 0.3", "update", "adapt"),
+    "trace space": _with("u", "field t RT_Trace_2D_P1 1 0", "track t"),
+}
+
+ANY_RANKS = MESHES | MODES | FIELDS | REFUSALS
+SCRIPTS = ANY_RANKS | SERIAL

@@ -1,0 +1,159 @@
+"""amr_policy.hpp against the wheel's MFEM. One file, so that all its tests share one build."""
+
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from builds import HERE, WARNINGS, WHEEL, Driver, bare_environment, config, mfem_at, run
+from comparing import assert_alike, play_all, refusals
+from scripts import QUAD, REFUSALS, SCRIPTS
+
+ROOT, PROGRAMS = HERE.parents[1], Path(sys.executable).parent
+SMALL = [*QUAD.start, QUAD.field(), "project", "controller u max_elements=60"]
+PATH = f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"
+MFEM_DIR = WHEEL / "lib/cmake/mfem"
+
+
+def shell(line, folder, **variables):
+    environment = os.environ | {"PATH": PATH, "MFEM_DIR": str(MFEM_DIR)} | variables
+    return run("sh", "-ec", line, cwd=folder, env=environment)
+
+
+def snippets(language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs/cpp.md").read_text(), re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    folder, source = tmp_path_factory.mktemp("examples"), ROOT / "examples/cpp"
+    configure = snippets("sh")[1].replace("-S .", f"-S {shlex.quote(str(source))}")
+    shell(configure + "cmake --build build", folder, CXXFLAGS=" ".join(WARNINGS))
+    return folder / "build"
+
+
+@pytest.fixture(scope="module")
+def driver(examples, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("driver")
+    return Driver.build(mfem_at(WHEEL), folder, examples / "libcontroller.a")
+
+
+@pytest.fixture(scope="module")
+def replies(driver):
+    """One process plays all this, and then ends with a controller still alive."""
+    count = "python gc.collect(); counts += len(gc.get_objects()), sys.getallocatedblocks()"
+    more = {
+        "exceptions": [
+            *[*SMALL, "dump", "fit_throws", "controller u weight=throws", "dump"],
+            *["controller u norm=energy", "controller u k=2", "adapt"],
+        ],
+        "memory": [
+            *[*SMALL, "python import gc, sys; counts = []"],
+            *[*QUAD.wandering(0, 40), count, *QUAD.wandering(40, 140), count],
+            "python assert counts[2] - counts[0] < 100 and counts[3] - counts[1] < 1000",
+        ],
+        "imports": ["python assert not {'mfem', 'mpi4py', 'torch'} & set(sys.modules)"],
+        "after": ["process", "usage"],
+    }
+    return play_all(driver, {"before": ["process"]} | SCRIPTS | more)
+
+
+def values(replies):
+    return [reply["value"] for (reply,) in replies]
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_cxx_and_python_do_the_same(replies, name):
+    assert_alike(SCRIPTS[name], replies[name])
+    assert len(refusals(replies[name])) == (name in REFUSALS)
+
+
+@pytest.mark.parametrize("name", [name for name in REFUSALS if REFUSALS[name][-1] == "dump"])
+def test_a_refusal_changes_nothing(replies, name):
+    *_, before, refused, after = replies[name]
+    assert refusals([refused])
+    assert before == after
+
+
+def test_the_programs_own_exceptions_come_back_to_it(replies):
+    before, from_fit, from_weight, after, refused, _, adapted = replies["exceptions"][-7:]
+    assert values([from_fit, from_weight]) == ["the program's own exception"] * 2
+    assert before == after
+    assert "norm" in refusals([refused])[0][0]
+    assert adapted[0]["value"][0] == 2
+
+
+def test_a_hundred_adaptations_leave_no_objects_behind(replies):
+    said = values(replies["memory"])
+    assert sum(bool(value[0] and value[1]) for value in said if isinstance(value, list)) > 100
+    assert said[-2:] == [0, 0]
+
+
+def test_the_python_side_imports_no_mfem(replies):
+    assert values(replies["imports"]) == [0]
+
+
+def test_signal_handlers_and_the_locale_are_left_alone(replies):
+    assert values(replies["before"])[0] == values(replies["after"])[0]
+
+
+def test_the_programs_own_handler_and_traps_are_kept(driver):
+    script = ["handle_interrupts", *SMALL[:-1], "trap", "process", SMALL[-1], "adapt", "process"]
+    before, _, adapted, after = driver.values(script, LC_ALL="C.UTF-8")[-4:]
+    assert adapted[0] > 0
+    assert before == after
+
+
+def test_a_program_may_run_python_itself(driver):
+    start = ["start_python", "handle_interrupts", "process"]
+    script = [*start, *SMALL, "adapt", "process", "python import numpy", "end_python", "adapt"]
+    said = driver.values(script, PATH=PATH)
+    *_, adapted, after, imported, _, late = said
+    assert adapted[0] > 0
+    assert (after, imported) == (said[2], 0)
+    assert "has finalised Python" in late["refused"]
+
+
+def test_a_python_without_the_package_is_named(driver, tmp_path):
+    hide = "python import sys; sys.modules['amr_policy'] = None"
+    *_, made = driver.values(["start_python", hide, *SMALL], PATH=PATH)
+    assert "cannot import amr_policy" in made["refused"]
+
+
+def test_the_poisson_example_is_as_good_as_the_threshold_refiner(examples):
+    def constant(*arguments):  # the error times the unknowns, which is level at the best rate
+        last = run(examples / "poisson", *arguments, env=bare_environment()).splitlines()[-1]
+        return int(last.split()[0]) * float(last.split()[-1])
+
+    assert constant() < 1.1 * constant("--threshold")
+
+
+def test_the_advection_example_follows_its_ring(examples):
+    words = run(examples / "advection", 0.1, env=bare_environment()).split()
+    assert 16 * 16 < int(words[0]) <= 700
+    assert float(words[-1]) < 1.5e-3
+
+
+def test_the_manuals_program_builds_and_runs(examples, tmp_path):
+    """With the definitions that the examples have compiled, which saves compiling them again."""
+    program, *more = snippets("cpp")
+    (tmp_path / "app.cpp").write_text(program.removesuffix("}\n") + "".join(more) + "}\n")
+    mfem = mfem_at(WHEEL)
+    flags = " ".join([*WARNINGS, "-DAMR_POLICY_SEPARATE", *mfem.includes])
+    libraries = " ".join([str(examples / "libcontroller.a"), *mfem.libraries])
+    printed = shell(snippets("sh")[0], tmp_path, MFEM_FLAGS=flags, MFEM_LIBS=libraries)
+    result, refusal = printed.splitlines()
+    assert 16 * 16 < int(result.split()[0]) <= 700
+    assert float(result.split()[-1]) < 1e-4
+    assert "horizon" in refusal
+
+
+def test_the_manuals_cmake_project_gets_the_definitions(tmp_path):
+    (tmp_path / "app.cpp").write_text(snippets("cpp")[0])
+    (tmp_path / "CMakeLists.txt").write_text(snippets("cmake")[0])
+    shell(snippets("sh")[1], tmp_path, CMAKE_EXPORT_COMPILE_COMMANDS="ON")
+    commands = (tmp_path / "build/compile_commands.json").read_text()
+    assert "amr_policy.cpp" in commands
+    assert all(flag in commands for flag in config("--cxxflags"))
