@@ -48,6 +48,14 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
         assert names["mesh"].ncmesh.GetNumRootElements() < names["mesh"].GetNE()
 
 
+def test_the_gallerys_cxx_is_taken_from_an_example_that_is_built_and_run():
+    blocks = FENCE.finditer((ROOT / "docs/gallery.md").read_text())
+    (snippet,) = (block[2] for block in blocks if block[1] == "cpp")
+    example = map(str.strip, (ROOT / "examples/cpp/advection.cpp").read_text().splitlines())
+    for line in filter(None, map(str.strip, snippet.splitlines())):
+        assert line in example  # an iterator, so the order counts too
+
+
 def command_lines(text):
     shell = [block[2] for block in FENCE.finditer(text) if block[1] in ("sh", "bash", "console")]
     spans = [" ".join(span.split()) for span in re.findall(r"`([^`]+)`", FENCE.sub("", text))]
