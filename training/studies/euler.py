@@ -1,4 +1,4 @@
-"""Compressible flow, which training never sees, against tuned thresholds at equal elements."""
+"""Smooth compressible flow, against tuned thresholds at equal elements."""
 
 from collections import defaultdict
 from collections.abc import Callable
