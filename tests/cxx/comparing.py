@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import twin
 
+_IN_PARALLEL = "on the serial mesh before partitioning it"
+
 
 @cache
 def expected(script):
@@ -35,7 +37,8 @@ def assert_alike(script, replies, ordered=True):
         if isinstance(value, list):
             value = [pytest.approx(x, rel=1e-9) if isinstance(x, float) else x for x in value]
         assert value == wanted["value"], line
-        assert {reply["warnings"] for reply in by_rank} - {""} == {wanted["warnings"]} - {""}, line
+        said = {reply["warnings"].replace(_IN_PARALLEL, "first") for reply in by_rank}
+        assert said - {""} == {wanted["warnings"]} - {""}, line
         rows = [row for reply in by_rank for row in reply["rows"]], wanted["rows"]
         got, want = (np.array(each if ordered else sorted(each, key=_place)) for each in rows)
         assert got.shape == want.shape, line

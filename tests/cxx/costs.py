@@ -29,12 +29,16 @@ def start_up(driver):
 
 
 def seconds_in_cxx(driver, script):
-    said = driver.values([line for each in script for line in ("usage", each)] + ["usage"])
-    return np.diff([usage[1] for usage in said[::2]])
+    return [0, *driver.values([script[0], *(f"time {line}" for line in script[1:])])[1:]]
 
 
 def seconds_in_python(script):
-    return np.diff([time.process_time(), *(time.process_time() for _ in twin.play(script))])
+    scene, seconds = twin.Scene(*script[0].split()[1:]), [0]
+    for command, *words in map(str.split, script[1:]):
+        start = time.process_time()
+        getattr(scene, command)(*words)
+        seconds.append(time.process_time() - start)
+    return seconds
 
 
 def decisions(driver, cells):

@@ -420,6 +420,10 @@ Reply Play(const Words &w, const std::string &line) {
     return {ProcessState(), {}};
   } else if (w[0] == "usage") {
     return {Usage(), {}};
+  } else if (w[0] == "time") {  // the processor's seconds for the rest of the line
+    const std::clock_t start = std::clock();
+    scene->Play({w.begin() + 1, w.end()});
+    return {std::to_string(double(std::clock() - start) / CLOCKS_PER_SEC), {}};
   } else if (w[0] == "handle_interrupts") {
     signal(SIGINT, [](int) {});
   } else if (w[0] == "trap") {

@@ -141,8 +141,8 @@ FIELDS = {
     "Bernstein": _with(BUDGET, "adapt", "adapt", fields=["field u H1Pos_2D_P2 1 0"]),
 }
 
-# MFEM's parallel refinement of these differs from its serial one, or does not exist.
-SERIAL = {
+CONFORMING = {
+    "conforming segments": _on_mesh("inline-segment", "H1", tree=False),
     "conforming quads": _with(BUDGET, *QUAD.there_and_on(), tree=False),
     "conforming triangles": _on_mesh("inline-tri", "H1", tree=False),
     "conforming tetrahedra": _on_mesh("beam-tet", "L2", tree=False),
@@ -170,5 +170,13 @@ REFUSALS = {
     "trace space": _with("u", "field t RT_Trace_2D_P1 1 0", "track t"),
 }
 
-ANY_RANKS = MESHES | MODES | FIELDS | REFUSALS
-SCRIPTS = ANY_RANKS | SERIAL
+SCRIPTS = MESHES | CONFORMING | MODES | FIELDS | REFUSALS
+
+_SERIAL_ONLY = {
+    "conforming quads",  # a ParMesh cannot be given a tree
+    "segments",  # MFEM lists no neighbours across ranks for a 1D tree
+    "window policy",  # windows reach only one layer of elements into another rank
+    "uneven split",  # in MFEM 4.8 a ParMesh ignores the scale
+    *("NaN", "stale"),  # the messages describe one rank's part
+}
+ANY_RANKS = {name: script for name, script in SCRIPTS.items() if name not in _SERIAL_ONLY}

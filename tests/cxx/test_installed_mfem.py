@@ -35,7 +35,7 @@ def parallel(build):
     return build(parallel=True)
 
 
-@pytest.fixture(scope="module", params=[1, 2, 4], ids="{} ranks".format)
+@pytest.fixture(scope="module", params=[1, 2, 4], ids="on_{}_ranks".format)
 def parallel_replies(request, parallel):
     return play_all(parallel, ANY_RANKS, request.param)
 
@@ -56,6 +56,7 @@ def test_one_ranks_mistake_is_refused_on_all_and_changes_nothing(parallel):
     scripts = {
         "options": [*start, "controller u k_plus_rank=1"],
         "NaN": [*start, "controller u", "times u nan 1", "adapt", "project", "dump", "adapt"],
+        "stale": [*start, "controller u", "refine 3 0.5", "adapt"],
         "conforming": [start[0].replace(" 1 0", " 0 0"), *start[1:], "controller u", "adapt"],
         "separate meshes": ["separate_meshes 20"],
     }
@@ -63,6 +64,7 @@ def test_one_ranks_mistake_is_refused_on_all_and_changes_nothing(parallel):
     causes = {
         "options": "the ranks differ in k",
         "NaN": "NaN",
+        "stale": "was not updated",
         "conforming": "call EnsureNCMesh(True)",
     }
     for name, cause in causes.items():
