@@ -284,6 +284,8 @@ class Scene {
     amr_policy::Fields observed(fields);
     observed.is_list = fields.size() > 1;
     controller_ = &Make<amr_policy::RefinementController>(observed, options);
+    static std::shared_ptr<void> survivor;  // of its mesh, of MPI and of main()
+    survivor = kept_.back();
   }
 
   amr_policy::Velocity Velocity(const std::string &kind) {
@@ -411,7 +413,7 @@ std::string MarkSeparateMeshes(int k) {
 }
 #endif
 
-std::unique_ptr<Scene> scene;  // the last one outlives main(), and so does its controller
+std::unique_ptr<Scene> scene;
 
 Reply Play(const Words &w, const std::string &line) {
   if (w[0] == "mesh") {

@@ -99,6 +99,11 @@ def test_signal_handlers_and_the_locale_are_left_alone(replies):
     assert values(replies["before"])[0] == values(replies["after"])[0]
 
 
+def test_no_thread_outlives_a_call(replies):
+    *_, threads = values(replies["after"])[1]
+    assert threads == 1
+
+
 def test_the_programs_own_handler_and_traps_are_kept(driver):
     script = ["handle_interrupts", *SMALL[:-1], "trap", "process", SMALL[-1], "adapt", "process"]
     before, _, adapted, after = driver.values(script, LC_ALL="C.UTF-8")[-4:]
