@@ -68,7 +68,8 @@ def mean_of(basis: Basis) -> np.ndarray:
 
 
 @cache
-def _matrix(basis: Basis, degree: int) -> np.ndarray:
+def expansion_matrix(basis: Basis, degree: int) -> np.ndarray:
+    """dof values -> the Taylor coefficients, and then the modes after the constant one."""
     return np.vstack([basis.taylor(degree), basis.modes[1:]])
 
 
@@ -90,7 +91,7 @@ def expand(
     steps = [stride // values.itemsize for stride in values.strides]
     span = (len(values) - 1) * steps[0] + (values.shape[1] - 1) * steps[1] + 1
     flat = np.lib.stride_tricks.as_strided(values, (span,), (values.itemsize,))
-    tables = _matrix(basis, degree), basis.shells, basis.unity
+    tables = expansion_matrix(basis, degree), basis.shells, basis.unity
     _expand(flat, *steps, dofs, rows, *tables, taylor, energy, _LANES, sized(1))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from amr_policy._estimate.features.observation import COUNT, LATER, OUTPUTS, kind, observe
+from amr_policy._estimate.features.observation import COUNT, LATER, OUTPUTS, Observation, kind
 from amr_policy._hosts.common.reading import read_field, take_snapshot
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy.training.default import episodes
@@ -102,8 +102,15 @@ def _samples(
 
     `exact` resolves so many finer `levels`. If the errors are `projected`, it gives losses too.
     """
-    mesh, observation = snapshot.mesh, observe(snapshot.mesh, snapshot.field)
-    scale = np.stack([np.multiply(*observation.scale(norm)) for norm in ("l2", "h1")], axis=1)
+    mesh, observation = snapshot.mesh, Observation(snapshot.mesh, snapshot.field)
+    features, every = observation.features(), np.arange(mesh.count)
+    scale = np.stack(
+        [
+            observation.scale(norm, every) * observation.units.of_error(norm)
+            for norm in ("l2", "h1")
+        ],
+        axis=1,
+    )
     kept = interesting(scale[:, 0] * (scale[:, 1] > 0), most, rng)
     if len(kept) == 0:
         return np.empty((0, WIDTH), np.float32)
@@ -120,7 +127,7 @@ def _samples(
             labels[some, 0, 2] = found[:, 2]
     return np.hstack(
         [
-            observation.features(0, mesh.count)[kept],
+            features[kept],
             np.minimum(labels[kept] / scale[kept, :, None], 1e9).reshape(len(kept), OUTPUTS),
             np.nan_to_num(scale[kept] / np.fmax(typical, floor)),
             later,

@@ -16,7 +16,7 @@ import torch
 from scipy.spatial import KDTree
 
 from amr_policy._estimate.errors import ErrorModel
-from amr_policy._estimate.features.observation import kind, observe
+from amr_policy._estimate.features.observation import Observation, kind
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._sim.meshes import centres
@@ -61,7 +61,7 @@ class _Player(episodes.Explorer):
             return model
         if self.seen is None:
             self.seen, count = snapshot, snapshot.mesh.count
-            self.features = observe(snapshot.mesh, snapshot.field).features(0, count)
+            self.features = Observation(snapshot.mesh, snapshot.field).features()
             self.noise = self._source.standard_normal(count) * (model.error > 0)
         return model.mapped(lambda column: column * np.exp(self._shift * self.noise))
 

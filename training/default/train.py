@@ -36,7 +36,7 @@ from amr_policy.training.default.rehearsals import Reference, Rehearsal
 from amr_policy.training.default.run import Run
 from amr_policy.training.problem import load_problem
 
-_EPISODES = {"built-in": 5500, "own": 100}
+_EPISODES = {"built-in": 5600, "own": 100}
 _SHARD = 50  # labelled episodes per file
 # How many labelled episodes there are for each one of the other kinds.
 _PER_AXIS_EPISODE, _PER_CASE, _PER_VALIDATION = 4, 5, 10

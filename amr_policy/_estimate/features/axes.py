@@ -89,7 +89,9 @@ class AxisObservation:
 
     def scale(self, norm: str) -> tuple[np.ndarray, float]:
         """What multiplies exp(output): a part (dim, n) that has no units, and the units."""
-        return self.units.scale(self.mesh, self.mismatch.T, self.stiffness.T, norm)
+        stiffness = self.stiffness.T if norm == "h1" else None
+        scale = self.units.scale(self.mesh.volume, self.mismatch.T, stiffness)
+        return scale, self.units.of_error(norm)
 
 
 def observe_axes(

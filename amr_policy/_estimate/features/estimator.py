@@ -7,14 +7,14 @@ import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._estimate.features.axes import observe_axes
-from amr_policy._estimate.features.observation import LATER, OUTPUTS, kind, observe
+from amr_policy._estimate.features.observation import LATER, OUTPUTS, Batch, Observation, kind
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.reference import BOXES
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._support.clock import Clock
 from amr_policy._support.kernels import in_chunks, inline, kernel
 
-_BATCH = 1024  # elements per inference call: the network's activations stay in cache
+_BATCH = 512  # elements per call of the network for axes
 
 Network = Callable[[np.ndarray], np.ndarray]  # float32 rows -> float32 rows
 Kind = tuple[int, int, int]
@@ -52,32 +52,28 @@ class FeatureEstimator:
         return model
 
     def _of_elements(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        """On several threads the clock books assembling the features as inference."""
-        mesh, field, threads, clock = snapshot.mesh, snapshot.field, request.threads, request.clock
-        with clock.stage("observation"):
-            observation = observe(mesh, field, threads, request.noise)
-            scale, unit = observation.scale(request.norm)
+        """On several threads the clock books inference as observation."""
+        mesh, field, norm = snapshot.mesh, snapshot.field, request.norm
         later = request.later and self._outputs == OUTPUTS + LATER
-        result = np.zeros((3 + LATER * later, mesh.count))
-        first, lower = (3, 4.0) if request.norm == "h1" else (0, 1.0)
+        first, lower = (3, 4.0) if norm == "h1" else (0, 1.0)
 
-        def work(start: int, stop: int) -> None:
-            with (clock if threads == 1 else Clock()).stage("observation"):
-                features = observation.features(start, stop)
-            rough = scale[start:stop] > 0  # the rest have no error at all
-            for code, network in networks.items():
-                own = rough & (mesh.codes[start:stop] == code) if len(networks) > 1 else rough
-                if len(rows := np.flatnonzero(own)):
-                    outputs = network(features if len(rows) == len(features) else features[rows])
-                    factors = np.exp(np.minimum(outputs, 60, out=outputs), out=outputs)
-                    _scale_outputs(factors, first, lower, rows + start, scale, result)
+        def infer(batch: Batch) -> None:
+            with (request.clock if request.threads == 1 else Clock()).stage("inference"):
+                outputs = networks[batch.code](batch.features)
+                factors = np.exp(np.minimum(outputs, 60, out=outputs), out=outputs)
+                scale = observation.scale(norm, batch.elements)
+                _scale_outputs(factors, first, lower, batch.elements, scale, result)
 
-        with clock.stage("inference"), mesh.halo.team.together():
-            codes = [block.basis.shape.code for block in field.blocks]
-            networks = {code: self._network(kind(code, field)) for code in codes}
-            in_chunks(work, mesh.count, _BATCH, threads)
-            self._check(result)
-        return ErrorModel.of(result, unit)
+        with request.clock.stage("observation"):
+            observation = Observation(mesh, field, request.threads, request.noise)
+            result = np.zeros((3 + LATER * later, mesh.count))
+            with mesh.halo.team.together():
+                codes = [block.basis.shape.code for block in field.blocks]
+                networks = {code: self._network(kind(code, field)) for code in codes}
+            observation.each_batch(infer)
+            with mesh.halo.team.together():
+                self._check(result)
+        return ErrorModel.of(result, observation.units.of_error(norm))
 
     def _of_axes(self, snapshot: Snapshot, request: Request) -> ErrorModel:
         mesh, network, is_h1 = snapshot.mesh, self.axes, request.norm == "h1"
@@ -102,7 +98,7 @@ class FeatureEstimator:
             result[:, :, rough[start:stop]] = rounded(np.array(columns) * error)
 
         with request.clock.stage("inference"), mesh.halo.team.together():
-            in_chunks(work, len(rough), _BATCH // 2, request.threads)
+            in_chunks(work, len(rough), _BATCH, request.threads)
             self._check(result)
         return ErrorModel.of(result, unit)
 
@@ -129,11 +125,11 @@ def _scale_outputs(
     has_odds = factors.shape[1] > OUTPUTS
     for row in range(len(elements)):
         e = np.uint64(elements[row])
-        error, loss = factors[row, first] * scale[e], factors[row, first + 2] * scale[e]
+        error, loss = factors[row, first] * scale[row], factors[row, first + 2] * scale[row]
         odds = np.float64(factors[row, first + 1])
         left = error / (1 + odds)
         result[0, e], result[2, e] = _rounded(error), _rounded(loss)
-        result[1, e] = _rounded(odds * (left if has_odds else scale[e]))
+        result[1, e] = _rounded(odds * (left if has_odds else scale[row]))
         if len(result) > 3:
             result[3, e] = _rounded(left * lower / (1 + factors[row, OUTPUTS]))
             result[4, e] = _rounded((error + loss) / lower * (1 + factors[row, OUTPUTS + 1]))

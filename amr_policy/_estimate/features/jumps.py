@@ -86,19 +86,22 @@ _THREE, _NINE = sized(3), sized(9)
 
 
 def measure_jumps(
-    start: int, stop: int, links: Adjacency, field: Polynomials, order: int, out: np.ndarray
-) -> None:
-    """Fill out[start:stop]."""
+    start: int, stop: int, links: Adjacency, field: Polynomials, order: int
+) -> np.ndarray:
+    """(stop - start, COLUMNS) float32."""
+    out = np.empty((stop - start, COLUMNS), np.float32)
     _, dim, sdim = field.inverse.shape
     # Elements that have equally many neighbours go together, so that no lane idles.
     degrees = np.minimum(np.diff(links.starts[start : stop + 1]), 255).astype(np.uint8)
     elements = np.argsort(degrees, kind="stable") + start
     sizes = sized(dim), sized(sdim), sized(order + 1), sized(field.taylor.shape[2])
-    _measure(elements, links, field, recurrence(dim, order), out, *sizes)
+    _measure(start, elements, links, field, recurrence(dim, order), out, *sizes)
+    return out
 
 
 @kernel
 def _measure(
+    start: int,
     elements: np.ndarray,
     links: Adjacency,
     field: Polynomials,
@@ -150,7 +153,7 @@ def _measure(
         _finish(sums, side, spread, length, dim)
         for lane in range(used):
             for k in range(COLUMNS):
-                out[own[lane], k] = sums[k * _W + lane]
+                out[own[lane] - np.uint64(start), k] = sums[k * _W + lane]
 
 
 @inline

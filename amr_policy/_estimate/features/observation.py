@@ -15,16 +15,16 @@ and then LATER more for L2, the share that a second refinement removes and the s
 coarsening adds to its result.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from amr_policy._estimate.features import jumps
 from amr_policy._estimate.features.taylor import taylor_expansion
-from amr_policy._mesh.adjacency import Adjacency
 from amr_policy._mesh.function import CHUNK, Function
-from amr_policy._mesh.reference import ABOVE, MIXED, SHAPES, SHELLS, TOP
+from amr_policy._mesh.reference import ABOVE, MIXED, SHELLS, TOP
 from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._support.kernels import in_chunks, kernel
 
@@ -52,8 +52,8 @@ SCALE, TOP_ENERGY, VARIANCE = range(SUMMARY)
 ) = range(AROUND + 3 * SUMMARY, AROUND + 3 * SUMMARY + 10)
 COUNT = SIDED + 1
 
-_FACES = np.array([len(SHAPES[code].faces) if code in SHAPES else 1 for code in range(8)], float)
 CAP = 1e8  # on a ratio to s^2
+_BATCH = 2048  # elements per inference call: the network's activations stay in cache
 
 
 def kind(code: Any, field: Function) -> tuple[Any, int, int]:
@@ -66,15 +66,17 @@ class Units:
     field: float  # its range
     length: float  # the largest element's size
     floor: float  # a squared mismatch below this, in those units, is rounding noise
+    dim: int
 
     def scale(
-        self, mesh: MeshSnapshot, mismatch: np.ndarray, stiffness: np.ndarray, norm: str
-    ) -> tuple[np.ndarray, float]:
-        measure = self.length**mesh.dim
-        scale = mesh.volume / measure * mismatch
-        if norm == "h1":
-            return scale * stiffness, self.field**2 * measure / self.length**2
-        return scale, self.field**2 * measure
+        self, volume: np.ndarray, mismatch: np.ndarray, stiffness: np.ndarray | None
+    ) -> np.ndarray:
+        """With a `stiffness`, for the H1 norm."""
+        scale = volume / self.length**self.dim * mismatch
+        return scale if stiffness is None else scale * stiffness
+
+    def of_error(self, norm: str) -> float:
+        return self.field**2 * self.length**self.dim / (self.length**2 if norm == "h1" else 1)
 
 
 def units_of(
@@ -89,67 +91,120 @@ def units_of(
     unit = spread if spread > 1e-140 else 1.0
     noise = max(np.finfo(float).eps * 4 ** (order + 1), noise * (order + 1))
     floor = max(noise * np.abs(extremes[2:]).max() / unit, 1e-10) ** 2
-    return Units(unit, float(extremes[1]) ** (1 / mesh.dim), floor)
+    return Units(unit, float(extremes[1]) ** (1 / mesh.dim), floor, mesh.dim)
 
 
-@dataclass(frozen=True)
+class Batch(NamedTuple):
+    """Elements of one shape that have some error."""
+
+    code: int
+    elements: np.ndarray
+    features: np.ndarray  # (m, COUNT) float32, all finite
+
+
+class _Rows(NamedTuple):
+    """Elements, and their rows in the columns of `jumps`."""
+
+    elements: np.ndarray
+    rows: np.ndarray
+    mismatch: np.ndarray
+
+
 class Observation:
-    """What `features` are made from, in single precision."""
+    """`noise` is that of a `Request`. Making one, and `each_batch`, are collective."""
 
-    mesh: MeshSnapshot
-    field: Function
-    links: Adjacency
-    units: Units
-    jumps: np.ndarray  # (n, jumps.COLUMNS)
-    energy: np.ndarray  # (n, SHELLS)
-    summary: np.ndarray  # (rows, SUMMARY) what neighbours see of an element
-    stiffness: np.ndarray  # (n,)
+    def __init__(
+        self, mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
+    ) -> None:
+        self._mesh, self._field, self._threads = mesh, field, threads
+        self._taylor, energy = taylor_expansion(mesh, field, threads)
+        mesh.halo.fill(self._taylor)
+        self.units = units = units_of(mesh, self._taylor, energy, field.order, noise)
+        self._shells = np.empty((mesh.count, SHELLS), np.float32)
+        per_square = 1 / units.field / units.field
+        np.multiply(energy[: mesh.count], per_square, out=self._shells, casting="same_kind")
+        self._links = mesh.adjacency.within(mesh.attributes)  # a kink between materials is no error
+        self._summary = np.empty((mesh.halo.rows, SUMMARY), np.float32)  # what neighbours see
+        self._stiffness = np.empty(mesh.count, np.float32)
 
-    def features(self, start: int, stop: int) -> np.ndarray:
-        """(stop - start, COUNT) float32, all finite."""
-        mesh = self.mesh
-        out = np.empty((stop - start, COUNT), np.float32)
-        links = self.links.starts, self.links.neighbours
-        space = self.field.order, mesh.dim, self.field.continuous
-        own = self.jumps, self.energy, self.summary, mesh.frames.bend, mesh.codes, _FACES
-        _assemble(start, *links, *own, *space, out)
-        take_logarithms(out.reshape(-1))
-        return out
+    def each_batch(self, use: Callable[[Batch], object]) -> None:
+        """Features are made, used and dropped a chunk at a time, so they stay in cache.
 
-    def scale(self, norm: str) -> tuple[np.ndarray, float]:
-        """What multiplies exp(output): a part per element that has no units, and the units."""
-        mismatch = self.summary[: self.mesh.count, SCALE]
-        return self.units.scale(self.mesh, mismatch, self.stiffness, norm)
+        They need the neighbours' summaries too. Only elements that lack some are kept for later.
+        """
+        mesh, threads, links, units = self._mesh, self._threads, self._links, self.units
+        centre, inverse, waiting = mesh.frames.centre, mesh.frames.inverse, list[_Rows]()
+        polynomials = jumps.Polynomials(centre, inverse, self._taylor, units.field, units.length)
+
+        def measure(start: int, stop: int) -> None:
+            mismatch = jumps.measure_jumps(start, stop, links, polynomials, self._field.order)
+            inputs = mismatch, self._shells, inverse, units.length, units.floor
+            _summarise(start, *inputs, self._summary, self._stiffness)
+            known = 0 if threads == 1 else start, stop
+            now, later = _sort_out(start, *known, links.starts, links.neighbours, self._summary)
+            self._hand_over(_Rows(now + start, now, mismatch), use)
+            if len(later):
+                waiting.append(_Rows(later + start, later, mismatch[later]))
+
+        def finish(first: int, last: int) -> None:
+            elements, _, mismatch = map(np.concatenate, zip(*waiting[first:last], strict=True))
+            self._hand_over(_Rows(elements, np.arange(len(elements)), mismatch), use)
+
+        with mesh.halo.team.together():
+            in_chunks(measure, mesh.count, CHUNK, threads)
+        mesh.halo.fill(self._summary)
+        waiting.sort(key=lambda rows: rows.elements[0])
+        with mesh.halo.team.together():
+            in_chunks(finish, len(waiting), 8, threads)
+
+    def features(self) -> np.ndarray:
+        """(n, COUNT), with zeros for an element that has no error."""
+        result = np.zeros((self._mesh.count, COUNT), np.float32)
+        self.each_batch(lambda batch: result.__setitem__(batch.elements, batch.features))
+        return result
+
+    def scale(self, norm: str, elements: np.ndarray) -> np.ndarray:
+        """Once their features are made: what multiplies exp(output), in `units.of_error`."""
+        mismatch, volume = self._summary[:, SCALE][elements], self._mesh.volume[elements]
+        stiffness = self._stiffness[elements] if norm == "h1" else None
+        return self.units.scale(volume, mismatch, stiffness)
+
+    def _hand_over(self, chosen: _Rows, use: Callable[[Batch], object]) -> None:
+        mesh, field, links = self._mesh, self._field, self._links
+        own = chosen.mismatch, self._shells, self._summary, mesh.frames.bend
+        for block in field.blocks:
+            shape, elements, rows = block.basis.shape, chosen.elements, chosen.rows
+            if len(field.blocks) > 1:
+                alike = mesh.codes[elements] == shape.code
+                elements, rows = elements[alike], rows[alike]
+            space = len(shape.faces), field.order, mesh.dim, field.continuous
+            for first in range(0, len(rows), _BATCH):
+                some = elements[first : first + _BATCH], rows[first : first + _BATCH]
+                features = np.empty((len(some[0]), COUNT), np.float32)
+                _assemble(*some, links.starts, links.neighbours, *own, *space, features)
+                take_logarithms(features.reshape(-1))
+                use(Batch(shape.code, some[0], features))
 
 
-def observe(
-    mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
-) -> Observation:
-    """`noise` is that of a `Request`. Collective over the mesh's team."""
-    order = field.order
-    taylor, energy = taylor_expansion(mesh, field, threads)
-    mesh.halo.fill(taylor)
-    units = units_of(mesh, taylor, energy, order, noise)
-    unit, length, floor = units.field, units.length, units.floor
-
-    shells = np.empty((mesh.count, SHELLS), np.float32)
-    np.multiply(energy[: mesh.count], 1 / unit / unit, out=shells, casting="same_kind")
-    del energy
-
-    links = mesh.adjacency.within(mesh.attributes)  # a kink between two materials is no error
-    mismatch = np.empty((mesh.count, jumps.COLUMNS), np.float32)
-    summary = np.empty((mesh.halo.rows, SUMMARY), np.float32)
-    stiffness = np.empty(mesh.count, np.float32)
-    polynomials = jumps.Polynomials(mesh.frames.centre, mesh.frames.inverse, taylor, unit, length)
-
-    def work(start: int, stop: int) -> None:
-        jumps.measure_jumps(start, stop, links, polynomials, order, mismatch)
-        inputs = mismatch, shells, mesh.frames.inverse, length, floor
-        _summarise(start, stop, *inputs, summary, stiffness)
-
-    in_chunks(work, mesh.count, CHUNK, threads)
-    mesh.halo.fill(summary)
-    return Observation(mesh, field, links, units, mismatch, shells, summary, stiffness)
+@kernel
+def _sort_out(
+    start: int,
+    low: int,
+    stop: int,
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    summary: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A chunk's rows with some error: those whose neighbours lie in [low, stop), and the rest."""
+    now, later = np.empty(stop - start, np.int64), np.empty(stop - start, np.int64)
+    ready = waiting = 0
+    for e in range(np.uint64(start), np.uint64(stop)):
+        known, rough = True, summary[e, SCALE] > 0
+        for entry in range(np.uint64(starts[e]), np.uint64(starts[e + np.uint64(1)])):
+            known &= (neighbours[entry] >= low) & (neighbours[entry] < stop)
+        now[np.uint64(ready)] = later[np.uint64(waiting)] = np.int64(e) - start
+        ready, waiting = ready + (rough & known), waiting + (rough & ~known)
+    return now[:ready], later[:waiting]
 
 
 @kernel
@@ -172,7 +227,6 @@ def _extremes(taylor: np.ndarray, energy: np.ndarray, volume: np.ndarray, out: n
 @kernel
 def _summarise(
     start: int,
-    stop: int,
     mismatch: np.ndarray,
     shells: np.ndarray,
     inverse: np.ndarray,
@@ -181,12 +235,13 @@ def _summarise(
     summary: np.ndarray,
     stiffness: np.ndarray,
 ) -> None:
-    for e in range(start, stop):
-        variance = 0.0
+    for row in range(len(mismatch)):
+        e, variance = np.uint64(start + row), 0.0
         for shell in range(SHELLS):
             variance += shells[e, shell]
-        scale, steep = np.float64(mismatch[e, jumps.MEAN]), np.float64(mismatch[e, jumps.STIFFNESS])
-        if mismatch[e, jumps.COVERAGE] < 1e-3:
+        scale = np.float64(mismatch[row, jumps.MEAN])
+        steep = np.float64(mismatch[row, jumps.STIFFNESS])
+        if mismatch[row, jumps.COVERAGE] < 1e-3:
             # No neighbour tells of some direction: fall back on the element's own top degree.
             blind = 0.01 * (shells[e, TOP] + shells[e, MIXED] + shells[e, ABOVE])
             metric = 0.0
@@ -202,15 +257,15 @@ def _summarise(
 
 @kernel
 def _assemble(
-    start: int,
+    elements: np.ndarray,
+    rows: np.ndarray,
     starts: np.ndarray,
     neighbours: np.ndarray,
     mismatch: np.ndarray,
     shells: np.ndarray,
     summary: np.ndarray,
     bend: np.ndarray,
-    codes: np.ndarray,
-    faces: np.ndarray,
+    faces: int,
     order: int,
     dim: int,
     continuous: bool,
@@ -218,13 +273,13 @@ def _assemble(
 ) -> None:
     zero, cap = np.float32(0), np.float32(CAP)
     for row in range(len(out)):
-        e = np.uint64(start + row)
-        per_scale = np.float32(1) / summary[e, SCALE] if summary[e, SCALE] > 0 else zero
+        e, own = np.uint64(elements[row]), np.uint64(rows[row])
+        per_scale = np.float32(1) / summary[e, SCALE]
         for k in range(jumps.COVERAGE):
-            out[row, JUMPS + k] = min(mismatch[e, k] * per_scale, cap)
+            out[row, JUMPS + k] = min(mismatch[own, k] * per_scale, cap)
         for k in range(SHELLS):
             out[row, ENERGIES + k] = min(shells[e, k] * per_scale, cap)
-        first, last = starts[e], starts[start + row + 1]
+        first, last = starts[e], starts[e + np.uint64(1)]
         share = np.float32(1 / max(last - first, 1))
         for k in range(SUMMARY):
             high, total, low = zero, zero, np.float32(np.inf) if last > first else zero
@@ -233,16 +288,16 @@ def _assemble(
                 high, total, low = max(high, seen), total + seen, min(low, seen)
             for statistic, value in enumerate((high, total * share, low)):
                 out[row, AROUND + 3 * k + statistic] = min(value * per_scale, cap)
-        out[row, LARGEST_NEIGHBOUR] = mismatch[e, jumps.LARGEST_NEIGHBOUR]
-        out[row, SMALLEST_NEIGHBOUR] = mismatch[e, jumps.SMALLEST_NEIGHBOUR]
-        out[row, COVERAGE] = 0.1 + mismatch[e, jumps.COVERAGE]
-        out[row, INTERIOR] = 0.1 + mismatch[e, jumps.FACES] / faces[codes[e]]
+        out[row, LARGEST_NEIGHBOUR] = mismatch[own, jumps.LARGEST_NEIGHBOUR]
+        out[row, SMALLEST_NEIGHBOUR] = mismatch[own, jumps.SMALLEST_NEIGHBOUR]
+        out[row, COVERAGE] = 0.1 + mismatch[own, jumps.COVERAGE]
+        out[row, INTERIOR] = 0.1 + mismatch[own, jumps.FACES] / faces
         out[row, BEND] = min(bend[e], 1.0)
         out[row, ORDER] = min(order, HIGHEST_ORDER) + 1
-        out[row, FACES_PER_AXIS] = faces[codes[e]] / dim
+        out[row, FACES_PER_AXIS] = faces / dim
         out[row, DIMENSION] = dim
         out[row, CONTINUITY] = 1 + continuous
-        out[row, SIDED] = 0.01 + mismatch[e, jumps.SIDED]
+        out[row, SIDED] = 0.01 + mismatch[own, jumps.SIDED]
 
 
 @kernel
