@@ -34,6 +34,14 @@ def test_format_1_files_load_and_give_their_recorded_outputs(arch):
     np.testing.assert_allclose(by_torch(network, inputs), recorded, atol=1e-5)
 
 
+def test_format_2_files_load_and_give_their_recorded_outputs():
+    path, inputs = FIXTURES.parent / "format-2" / "heads.onnx", known_inputs("heads")
+    recorded = json.loads(path.with_suffix(".json").read_text())
+    np.testing.assert_allclose(by_onnxruntime(load_policy(path), inputs, 1), recorded, atol=1e-5)
+    network = restore_network(load_checkpoint(path.with_suffix(".pt")), "heads")
+    np.testing.assert_allclose(by_torch(network, inputs), recorded, atol=1e-5)
+
+
 def test_threads_share_one_policy():
     policy = load_policy(FIXTURES / "features.onnx")
     row = known_inputs("features")["features"][:1]

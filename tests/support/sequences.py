@@ -71,6 +71,8 @@ class Program:
         options |= {"max_elements": budget, "max_depth": 3, "nc_limit": int(rng.integers(3))}
         if PARALLEL and self.mesh.Nonconforming():
             options["rebalance"] = bool(rng.random() < 0.6)
+        if seed % 3 == 2 and not (PARALLEL and self.dim == 3):
+            options["anisotropic"] = True
         self.amr, self.options = RefinementController(self.observed(), **options), options
         self.mesh.attribute_sets.SetAttributeSet("steel", mfem.intArray([1]))
         self.mesh.bdr_attribute_sets.SetAttributeSet("wall", mfem.intArray([1, 2]))

@@ -13,7 +13,15 @@ from amr_policy._sim.fields import interpolate, new_field, squared_errors
 from amr_policy._sim.meshes import box
 from amr_policy.training import Problem
 from amr_policy.training.checkpoint import load_checkpoint
-from amr_policy.training.default import episodes, labels, measure, problems, regression, reinforce
+from amr_policy.training.default import (
+    axis_labels,
+    episodes,
+    labels,
+    measure,
+    problems,
+    regression,
+    reinforce,
+)
 from amr_policy.training.default import train as training
 from amr_policy.training.default.meshes import KINDS, random_mesh
 from amr_policy.training.default.network import FeatureNet
@@ -46,7 +54,7 @@ def test_bulk_errors_equal_mfems(kind):
 
 def test_labels_show_the_rate_of_convergence():
     class Smooth(Problem):
-        steps = 0
+        steps, finer_levels = 0, 2
 
         def __init__(self, rng):
             self.field = new_field(box(10), 2, "H1")
@@ -58,15 +66,31 @@ def test_labels_show_the_rate_of_convergence():
             interpolate(field, lambda x: self.exact(x, step))
 
     rng = np.random.default_rng(0)
-    targets = labels.label_episode(Smooth(rng), FeatureNet(), rng)[:, labels.TARGETS]
+    samples = labels.label_episode(Smooth(rng), FeatureNet(), rng)
+    targets = samples[:, labels.TARGETS]
     for first, rate in (0, 64), (3, 16):  # h^6 and h^4
         error, gain, loss = targets[:, first : first + 3].T
         assert np.nanmedian(1 - gain / error) == pytest.approx(1 / rate, rel=0.05)
         assert np.nanmedian(1 + loss / error) == pytest.approx(rate, rel=0.1)
+    assert np.nanmedian(samples[:, labels.LATER_TARGETS], axis=0) == pytest.approx(1 / 64, rel=0.1)
+
+
+def test_labels_of_axes_put_the_error_on_the_axis_that_the_field_varies_along():
+    u = new_field(box(5), 1)
+    interpolate(u, exact := lambda x: np.exp(x[:, 1]) + 1e-3 * np.exp(x[:, 0]))
+    samples, gain = axis_labels.label_mesh(u, exact, np.random.default_rng(0), 0)
+    assert gain[1].sum() == pytest.approx(15 / 16 * squared_errors(u, exact).sum(), rel=0.02)
+    assert gain[0].sum() == pytest.approx(1e-6 * gain[1].sum(), rel=0.02)
+    shares = samples[:, axis_labels.TARGETS][:, [2, 4, 5, 6]]  # of L2 errors, over four levels
+    assert np.median(shares, axis=0) == pytest.approx(1 / 16, rel=0.15)
 
 
 @pytest.mark.parametrize(
-    "kind", [problems.Approximation, problems.PaperStatic, problems.Transported]
+    "kind",
+    [
+        *(problems.Approximation, problems.PaperStatic, problems.Transported, problems.Stretched),
+        *(problems.Materials, problems.FirstSolve, problems.VectorElements, problems.Evolving),
+    ],
 )
 def test_a_seed_repeats_an_episode(kind):
     def play():
@@ -110,11 +134,11 @@ def test_reinforce_corrects_a_network_that_prefers_the_wrong_elements():
             super().__init__()
             self.trust = torch.nn.Parameter(torch.tensor(1.5))
 
-        def forward(self, features):
+        def forward(self, features, kind):
             share_of_faces = (4 * features[:, COUNT - 7 : COUNT - 6]).exp() - 0.1
             return (self.trust * (4 * share_of_faces - 3)).expand(-1, 6)
 
-    network, settings = Biased(), reinforce.Reinforce(deviation=1.0, anchor=0.0)
+    network, settings = Biased(), reinforce.Reinforce(cases=4, deviation=1.0, anchor=0.0)
     before = reinforce.validate(network, Wall, 1, 0)[0]
     optimiser = torch.optim.Adam(network.parameters(), 0.5)
     for number in range(16):
@@ -142,7 +166,9 @@ def test_fine_tuning_on_a_users_solver_resumes_and_exports(tmp_path, monkeypatch
     whole, resumed = (load_checkpoint(tmp_path / f / "checkpoint.pt") for f in ("whole", "resumed"))
     for name, weights in whole["state"]["fine-tuned"].items():
         assert torch.equal(weights, resumed["state"]["fine-tuned"][name])
-    assert not torch.equal(*(whole["state"][s]["output.weight"] for s in ("initial", "fitted")))
+    stages = "initial", "fitted"
+    assert not torch.equal(*(whole["state"][s]["elements.output.weight"] for s in stages))
+    assert torch.equal(*(whole["state"][s]["axes.output.weight"] for s in stages))
 
     policy = tmp_path / "layers.onnx"
     assert main(["export", str(tmp_path / "whole" / "checkpoint.pt"), "-o", str(policy)]) == 0

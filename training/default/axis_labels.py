@@ -57,7 +57,7 @@ def label_episode(rng: np.random.Generator) -> np.ndarray:
     mesh, norm = field.FESpace().GetMesh(), int(problem.options.get("norm") == "h1")
     for step in range(problem.steps + 1):
         problem.solve(field, step)
-        rows, gain = _label(field, lambda x: problem.exact(x, 0), rng, norm)
+        rows, gain = label_mesh(field, lambda x: problem.exact(x, 0), rng, norm)
         samples.append(rows)
         if step == problem.steps or mesh.GetNE() > problem.options["max_elements"]:
             break
@@ -78,7 +78,7 @@ def _refine(field: Any, gain: np.ndarray, rng: np.random.Generator) -> None:
         fields.follow_mesh(field)
 
 
-def _label(
+def label_mesh(
     field: Any, exact: Exact, rng: np.random.Generator, norm: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The samples of one mesh, and (dim, n) gains in this norm: true where known, else guessed."""

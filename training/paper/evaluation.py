@@ -38,7 +38,7 @@ def by_policy(policy: str) -> Method:
     from amr_policy import RefinementController
     from amr_policy._policy.file import read_policy_file
 
-    anticipates = read_policy_file(policy).layout == "features"
+    anticipates = read_policy_file(policy).metadata["observation"]["kind"] == "features"
 
     def method(simulation: Simulation, rng: np.random.Generator) -> Callable[[], np.ndarray]:
         controller = RefinementController(simulation.field, policy, max_depth=simulation.max_depth)

@@ -1,0 +1,75 @@
+"""The stages of `default` that learn from whole time loops."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from amr_policy._anticipate.forecast import Corrections
+from amr_policy._cli import main
+from amr_policy.training.checkpoint import load_checkpoint
+from amr_policy.training.default import episodes, hindsight, search
+from amr_policy.training.default import train as training
+from amr_policy.training.default.network import PolicyNet
+from amr_policy.training.default.rehearsals import Rehearsal
+
+PATH = Corrections._fields.index("path")
+
+
+def test_the_search_finds_a_noisy_optimum_and_moves_only_what_it_may():
+    settings = search.Search({"path": (0.1, [0, search.BIAS])}, rate=1.0, clip=1.0)
+    rng, best = np.random.default_rng(0), np.full(settings.scales().shape, 0.4)
+
+    def reward(weights):
+        return -np.square(weights - best)[PATH].sum() + 0.01 * rng.normal()
+
+    path = [np.zeros_like(best)]
+    for _ in range(100):
+        path.append(settings.update(path[-1], [reward] * settings.trials, rng))
+    assert search.averaged(path) == pytest.approx(best * (settings.scales() > 0), abs=0.02)
+
+
+def test_hindsight_lengthens_a_motion_that_was_read_too_short():
+    network = PolicyNet([4], [4])
+    rehearsal = next(
+        each
+        for each in (Rehearsal(0, episodes.HINDSIGHT, number) for number in range(40))
+        if each.simulation.components == 1 and each.simulation.steps_per_cell == 5  # advection
+    )
+    reference = rehearsal.reference(episodes.Explorer(network, 0.0, rehearsal.rng))
+    lessons = [
+        replace(lesson, drift=replace(lesson.drift, displacement=0.7 * lesson.drift.displacement))
+        for lesson in hindsight.lessons(network, rehearsal, reference)
+    ]
+    losses = hindsight.fit(network, lessons * 10, rehearsal.rng)
+    assert losses["after"] < losses["before"] - 0.02
+    learned = search.as_network(search.weights_of(network.forecast))(lessons[0].motion)
+    assert 1.1 < np.exp(np.average(learned[:, PATH], weights=lessons[0].error)) < 1.7
+
+
+def test_every_stage_runs_and_the_last_ones_resume(tmp_path, monkeypatch):
+    command = ["train", "--arch", "features", "--init", "default", "--episodes", "1"]
+    command += ["--out", str(tmp_path)]
+    monkeypatch.setattr(
+        training.loop_rewards, "SETTINGS", replace(training.loop_rewards.SETTINGS, trials=1)
+    )
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(training, "_validate_loops", interrupt)
+        assert main(command) == 130
+    monkeypatch.setattr(training.loop_rewards, "update", interrupt)
+    monkeypatch.setattr(training, "fit_epoch", interrupt)
+    assert main(command) == 0
+    state = load_checkpoint(tmp_path / "checkpoint.pt")["state"]
+    for key, earlier, later in (
+        ("axes.output.weight", "initial", "fitted"),
+        ("forecast.bias", "fitted", "hindsight"),
+        ("forecast.bias", "hindsight", "reinforced"),
+    ):
+        assert not state[earlier][key].equal(state[later][key])
+    assert load_checkpoint(tmp_path / "fitted.pt")["weights"]["forecast.bias"].equal(
+        state["fitted"]["forecast.bias"]
+    )
