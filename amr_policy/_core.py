@@ -24,6 +24,7 @@ from amr_policy._plan.regions import Regions
 from amr_policy._plan.steadiness import Steadiness
 from amr_policy._plan.trust import Trust
 from amr_policy._support.clock import Clock
+from amr_policy._support.heap import return_free_memory
 from amr_policy._support.interrupts import uninterrupted
 
 
@@ -142,7 +143,10 @@ class Core:
         request = Request(
             options.norm, options.threads, self.clock, self.noise, self.regions.by_axis, later
         )
-        return estimate_all(self.estimator, look, request, resolve)
+        estimate = estimate_all(self.estimator, look, request, resolve)
+        if look.mesh.across is not None:
+            return_free_memory(look.mesh.count)
+        return estimate
 
     def flow(self, mesh: MeshSnapshot, motion: Motion | None) -> Carrier | None:
         if motion is None:
@@ -237,7 +241,9 @@ class Core:
     def _mesh(self, paths: bool) -> MeshSnapshot:
         host, threads = self.host, self.options.threads
         with self.clock.stage("snapshot"):
-            return mesh_snapshot(host.coordinates(), host.connectivity(), host.dim, threads, paths)
+            mesh = mesh_snapshot(host.coordinates(), host.connectivity(), host.dim, threads, paths)
+            return_free_memory(mesh.count)
+        return mesh
 
     def _sweep(
         self, model: ErrorModel, flow: Carrier, mesh: MeshSnapshot | None = None

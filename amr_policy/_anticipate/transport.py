@@ -44,30 +44,33 @@ for _shape in SHAPES.values():
 
 def sweep(model: ErrorModel, mesh: MeshSnapshot, flow: Carrier, threads: int = 1) -> ErrorModel:
     """The errors averaged over the horizon. Collective: particles pass from rank to rank."""
-    totals = PRESENT * np.array(model.columns())
-    level, frames = np.log2(mesh.volume) / -mesh.dim, mesh.frames
-    edges = frames.edges()[: mesh.count] if model.by_axis else None
-    for axis in range(mesh.dim if model.by_axis else 1):
+    columns, axes = model.columns(), mesh.dim if model.by_axis else 1
+    sums = np.zeros((max(min(threads, -(-mesh.count // CHUNK)), 1), mesh.count, axes, len(columns)))
+    edges = mesh.frames.edges()[: mesh.count] if model.by_axis else None
+    for axis in range(axes):
         own = model.mapped(lambda column, a=axis: column[a]) if model.by_axis else model  # type: ignore[misc]
-        widths = None if edges is None else (frames.inverse[:, axis], edges)
-        payload = level, *own.factors()
+        widths = None if edges is None else (mesh.frames.inverse[:, axis], edges)
+        payload = np.log2(mesh.volume) / -mesh.dim, *own.factors()
         for ray in flow.rays(mesh):
-            sums = _carry(ray.share * own.error, payload, widths, len(totals), mesh, ray, threads)
-            sums *= 1 - PRESENT
-            totals += sums.T.reshape(totals.shape)
-    return ErrorModel.of(rounded(totals), model.unit)
+            _carry(ray.share * own.error, payload, widths, mesh, ray, sums)
+        del payload
+    carried = (sums[0] if len(sums) == 1 else sums.sum(axis=0)).T
+    totals = [
+        rounded(PRESENT * column + (1 - PRESENT) * np.ascontiguousarray(each).reshape(column.shape))
+        for column, each in zip(columns, carried, strict=True)
+    ]
+    return ErrorModel.of(totals, model.unit)
 
 
 def _carry(
     error: np.ndarray,
     payload: tuple[np.ndarray, ...],
     widths: tuple[np.ndarray, np.ndarray] | None,
-    columns: int,
     mesh: MeshSnapshot,
     ray: Ray,
-    threads: int,
-) -> np.ndarray:
-    """(n, 1 or dim, columns): what the particles leave on each element, or on its axes.
+    sums: np.ndarray,
+) -> None:
+    """Add to (threads, n, 1 or dim, columns) what the particles leave on elements or their axes.
 
     `widths` has each source's covector, and each element's edges.
     """
@@ -78,8 +81,8 @@ def _carry(
     table, owned, axes = ray.table, 0 if ray.own is None else sdim, edges.shape[1] or 1
     sizes = [sized(n) for n in (mesh.dim, sdim, table.shape[2], owned + 1, axes, 3)]
     width, sources = _POSITION + sdim + owned + edges.shape[2], np.flatnonzero(error > 0)
+    threads = len(sums)
     share = max(-(-len(sources) // threads), CHUNK)
-    sums = np.zeros((max(-(-len(sources) // share), 1), mesh.count, axes, columns))  # by thread
     leaving = [np.empty((0, width))]
 
     def trace(particles: np.ndarray, into: np.ndarray) -> None:
@@ -103,7 +106,6 @@ def _carry(
         arrived = halo.hand_over(np.concatenate(leaving), _ELEMENT)
         del leaving[1:]
         trace(arrived, sums[0])
-    return sums[0] if len(sums) == 1 else sums.sum(axis=0)
 
 
 @kernel

@@ -12,7 +12,7 @@ from amr_policy._support.tables import markdown
 
 STUDIES = (
     *("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops"),
-    *("elasticity", "maxwell"),
+    *("elasticity", "maxwell", "anisotropic", "ablation"),
 )
 PAPER_PROBLEMS = ("static", "advection", "burgers")
 PAPER_EPISODES = 100
@@ -49,6 +49,12 @@ def _known_problem(context: click.Context, option: click.Parameter, name: str) -
     help="Paper's problems: the field's basis.  [default: bernstein]",
 )
 @click.option(
+    "--against",
+    metavar="POLICY",
+    multiple=True,
+    help="Ablation: a further policy to run in the same controller. Can be repeated.",
+)
+@click.option(
     "--plot",
     type=click.Path(dir_okay=False, path_type=Path),
     help="Draw error against cost into this .png, .svg or .pdf file. Not for the paper's problems.",
@@ -62,6 +68,7 @@ def command(
     seed: int,
     function: str | None,
     basis: str | None,
+    against: tuple[str, ...],
     plot: Path | None,
     stored: Path | None,
     as_json: bool,
@@ -82,7 +89,12 @@ def command(
         raise click.UsageError(f"--function and --basis need --problem {'|'.join(PAPER_PROBLEMS)}")
     if plot and paper:
         raise click.UsageError(f"--plot needs --problem {'|'.join(STUDIES)}, or your own")
-    result = result if stored else _measure(policy, problem, episodes, seed, function, basis)
+    if against and problem != "ablation":
+        raise click.UsageError("--against needs --problem ablation")
+    if plot and result["problem"] == "ablation":
+        raise click.UsageError("the ablation is a table alone: leave out --plot")
+    if not stored:
+        result = _measure(policy, problem, episodes, seed, function, basis, against)
 
     from amr_policy.training.studies.report import Report
 
@@ -102,10 +114,12 @@ def _measure(
     seed: int,
     function: str | None,
     basis: str | None,
+    against: tuple[str, ...],
 ) -> dict[str, Any]:
     from amr_policy._policy.network import load_policy
 
-    load_policy(policy)  # so that a bad file is reported before the baselines run
+    for each in policy, *against:  # so that a bad file is reported before the baselines run
+        load_policy(each)
     if problem in PAPER_PROBLEMS:
         from amr_policy.training.paper.evaluation import evaluate
 
@@ -113,7 +127,8 @@ def _measure(
         case: dict[str, Any] = {"function": function, "basis": basis or "bernstein"}
         result = evaluate(policy, problem=problem, episodes=episodes, seed=seed, **case)
     else:
-        name, own = (problem, {}) if problem in STUDIES else ("own", {"problem": problem})
+        name = problem if problem in STUDIES else "own"
+        own = {"own": {"problem": problem}, "ablation": {"against": against}}.get(name, {})
         module = importlib.import_module(f"amr_policy.training.studies.{name}")
         episodes = episodes or module.EPISODES
         with users_traceback():

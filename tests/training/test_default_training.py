@@ -78,7 +78,7 @@ def test_labels_show_the_rate_of_convergence():
 def test_labels_of_axes_put_the_error_on_the_axis_that_the_field_varies_along():
     u = new_field(box(5), 1)
     interpolate(u, exact := lambda x: np.exp(x[:, 1]) + 1e-3 * np.exp(x[:, 0]))
-    samples, gain = axis_labels.label_mesh(u, exact, np.random.default_rng(0), 0)
+    samples, gain, _ = axis_labels.label_mesh(u, exact, np.random.default_rng(0), 0)
     assert gain[1].sum() == pytest.approx(15 / 16 * squared_errors(u, exact).sum(), rel=0.02)
     assert gain[0].sum() == pytest.approx(1e-6 * gain[1].sum(), rel=0.02)
     shares = samples[:, axis_labels.TARGETS][:, [2, 4, 5, 6]]  # of L2 errors, over four levels

@@ -20,7 +20,7 @@ from amr_policy._mesh.snapshot import MeshSnapshot, mesh_snapshot
 from amr_policy._sim import fields
 from amr_policy._support.team import ALONE
 from amr_policy.training.default import episodes, labels, problems
-from amr_policy.training.default.functions import log_uniform, sharp_function
+from amr_policy.training.default.functions import log_uniform, random_function, sharp_function
 from amr_policy.training.default.measure import Exact, squared_errors
 from amr_policy.training.default.meshes import notched_mesh, random_mesh, squeeze
 
@@ -47,17 +47,40 @@ class Boxes(problems.Approximation):
         super().__init__(rng, mesh)
         if rng.random() < 0.6:
             self._functions = [sharp_function(rng, mesh.Dimension()) for _ in self._functions]
+        if self._continuous and rng.random() < 0.4:
+            self._fix_walls(rng)
         self.steps = int(rng.integers(3, 6) if mesh.Dimension() == 3 else rng.integers(4, 9))
+
+    def _fix_walls(self, rng: np.random.Generator) -> None:
+        """Like the solution of an elliptic problem that is zero on most walls."""
+        points = fields.node_points(self.field.FESpace())
+        low, high, dim = points.min(axis=0), points.max(axis=0), points.shape[1]
+        fixed, level = rng.random((2, dim)) < 0.8, rng.choice([0.0, 1.0, 3.0])
+
+        def walls(x: np.ndarray) -> np.ndarray:
+            z = (x - low) / (high - low)
+            return z[:, fixed[0]].prod(axis=1) * (1 - z[:, fixed[1]]).prod(axis=1)
+
+        drawn = [random_function(rng, dim, True) for _ in self._functions]
+        self._functions = [lambda x, f=f: walls(x) * (level + f(x)) for f in drawn]  # type: ignore[misc]
+        self.options["norm"] = "h1" if rng.random() < 0.7 else "l2"
+        self._galerkin = dim == 2 and len(self._functions) == 1 and rng.random() < 0.7
+        self._tie_hanging_nodes = True
 
 
 def label_episode(rng: np.random.Generator) -> np.ndarray:
-    """(samples, WIDTH) float32. The mesh follows the labels, with much noise."""
+    """(samples, WIDTH) float32. The mesh follows the labels with much noise, or the scales alone.
+
+    Those lead to meshes on which a mismatch is not the fault of the axis that shows it.
+    """
     problem = problems.VectorElements(rng, boxes=True) if rng.random() < 0.06 else Boxes(rng)
     field, samples = problem.field, []
     mesh, norm = field.FESpace().GetMesh(), int(problem.options.get("norm") == "h1")
+    naive = rng.choice([0, 0, 0.5, 1])
     for step in range(problem.steps + 1):
         problem.solve(field, step)
-        rows, gain = label_mesh(field, lambda x: problem.exact(x, 0), rng, norm)
+        rows, gain, guess = label_mesh(field, lambda x: problem.exact(x, 0), rng, norm)
+        gain = np.maximum(gain, 0) ** (1 - naive) * guess**naive
         samples.append(rows)
         if step == problem.steps or mesh.GetNE() > problem.options["max_elements"]:
             break
@@ -80,8 +103,8 @@ def _refine(field: Any, gain: np.ndarray, rng: np.random.Generator) -> None:
 
 def label_mesh(
     field: Any, exact: Exact, rng: np.random.Generator, norm: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The samples of one mesh, and (dim, n) gains in this norm: true where known, else guessed."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The samples of one mesh, and (dim, n) gains in this norm: true where known, and guessed."""
     whole, host = episodes.whole_field(field), field.FESpace().GetMesh()
     coordinates, dim = read_coordinates(host), host.Dimension()
     mesh = mesh_snapshot(coordinates, read_connectivity(host, ALONE), dim, paths=True)
@@ -90,9 +113,10 @@ def label_mesh(
     observation = axes.observe_axes(mesh, seen)
     scale = np.stack([np.multiply(*observation.scale(each)) for each in ("l2", "h1")])
     kept = labels.interesting(scale[0].sum(axis=0), _PER_MESH[dim], rng)
-    gain = 0.01 * np.where(coordinates.boxes(), scale[norm], np.median(scale[norm]))
+    guess = np.where(coordinates.boxes(), scale[norm], np.median(scale[norm]))
+    gain = 0.01 * guess
     if len(kept) == 0:
-        return np.empty((0, WIDTH), np.float32), gain
+        return np.empty((0, WIDTH), np.float32), gain, guess
 
     derivatives = seen.order > 0 and not seen.reduced and (seen.continuous or rng.random() < 0.3)
     block = next(b for b in coordinates.blocks if b.basis.shape.code in BOXES)
@@ -121,7 +145,7 @@ def label_mesh(
         gain *= np.nan_to_num(np.median(targets[norm]) / 0.01, posinf=1.0)
         gain[:, kept] = errors[norm, 0] - errors[norm, 1]
     rows = np.concatenate([observation.features(kept), np.stack([*targets, *importance]).T], axis=2)
-    return rows[scale[0][:, kept].T > 0].astype(np.float32), gain
+    return rows[scale[0][:, kept].T > 0].astype(np.float32), gain, guess
 
 
 @cache

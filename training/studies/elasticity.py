@@ -19,12 +19,17 @@ from amr_policy.training.studies.report import (
 
 EPISODES = 4
 UNKNOWNS = [500, 1000, 2000, 4000]
+DEFAULTS = "Policy, fraction=0.1"
 STIFFNESS = {1: 50.0, 2: 1.0}  # both of Lamé's constants
 CONDUCTIVITY = {1: 1.0, 2: 100.0}
 INCLUSION = [(0.25, 0.25), (0.25, 0.5), (0.75, 0.25), (0.75, 0.5)]  # its corners
 
 
 def study(policy: Policy, episodes: int, seed: int) -> Report:
+    return steady.compare(groups(policy), UNKNOWNS, episodes, seed)
+
+
+def groups(policy: Policy | None) -> dict[str, list[steady.Case]]:
     def cases(start: Any, solve: Any, exact: Any, zz: Any, weight: Any) -> list[steady.Case]:
         make = partial(controller, policy=policy, norm="h1", weight=weight)
         return [
@@ -36,18 +41,17 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
                 {"ZZ by material": zz},
                 {
                     "Policy, fraction=0.05": partial(make, fraction=0.05),
-                    "Policy, fraction=0.1": make,
+                    DEFAULTS: make,
                 },
             )
             for shape in ("triangle", "quad")
             for order in (1, 2)
         ]
 
-    groups = {
+    return {
         "Cantilever": cases(_beam, _bend, exact_compliance, _stress_zz, STIFFNESS),
         "Diffusion": cases(_plate, _diffuse, exact_integral, _flux_zz, CONDUCTIVITY),
     }
-    return steady.compare(groups, UNKNOWNS, episodes, seed)
 
 
 def _by_material(values: dict[int, float]) -> mfem.PWConstCoefficient:

@@ -37,8 +37,7 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     errors: dict[str, list] = defaultdict(list)  # axes (episode, budget)
     finest, floor = CELLS << MAX_DEPTH, []
     for index, rng in episode_generators(episodes, seed):
-        initial = random_flow(rng, sound=bool(index % 2))
-        run = partial(_solve, initial, reference_density(initial, DURATION, side=128))
+        run = episode(index, rng)
         floor.append(run(uniform, finest)[1])
         for hysteresis in HYSTERESES:
             errors[f"Thresholds, hysteresis {hysteresis}"].append(
@@ -51,7 +50,7 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
             (OURS, policy, 0.0),
             (WITH_WAVES, policy, SOUND_SPEED),
         ):
-            runs = [run(partial(_controlled, source, wave_speed, budget)) for budget in BUDGETS]
+            runs = [run(partial(controlled, source, wave_speed, budget)) for budget in BUDGETS]
             errors[name].append([error for _, error in runs])
 
     tables = {name: np.array(each) for name, each in errors.items()}
@@ -93,6 +92,12 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
         for column, budget in enumerate(BUDGETS)
     ]
     return report
+
+
+def episode(index: int, rng: np.random.Generator) -> Callable[..., tuple[float, float]]:
+    """What runs a method on this episode's flow."""
+    initial = random_flow(rng, sound=bool(index % 2))
+    return partial(_solve, initial, reference_density(initial, DURATION, side=128))
 
 
 def random_flow(rng: np.random.Generator, sound: bool) -> Function:
@@ -137,7 +142,7 @@ def _solve(
     return float(np.mean(elements)), l2_error(gas.density, reference)
 
 
-def _controlled(policy: Policy | None, wave_speed: float | None, budget: int, gas: Euler) -> Adapt:
+def controlled(policy: Policy | None, wave_speed: float | None, budget: int, gas: Euler) -> Adapt:
     """With a `wave_speed` of None the controller is told no velocity either."""
     amr = controller(gas.density, policy, max_elements=budget, max_depth=MAX_DEPTH)
     amr.track(gas.state)

@@ -51,12 +51,12 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     for episode, rng in episode_generators(episodes, seed):
         for row, file in enumerate(MESHES):
             for column, order in enumerate(ORDERS):
-                exact = random_front(_load(file), rng)
+                exact = random_front(load(file), rng)
                 family = ("H1", "L2")[(episode + row + column) % 2]
                 for name, marker in markers.items():
-                    field = new_field(_load(file), order, family)
+                    field = new_field(load(file), order, family)
                     case = episode, row, column
-                    elements[case], errors[name][case] = _rounds(field, exact, marker)
+                    elements[case], errors[name][case] = rounds(field, exact, marker)
 
     report = Report("elements / initial elements", "L2 error / initial L2 error")
     report.title = f"Fronts on {len(MESHES)} meshes at orders {ORDERS[0]} to {ORDERS[-1]}"
@@ -106,7 +106,7 @@ def random_front(mesh: mfem.Mesh, rng: np.random.Generator) -> Function:
     return lambda x: np.tanh((((x - centre) ** 2).sum(axis=1) - radius**2) / (2 * radius * width))
 
 
-def _load(file: str) -> mfem.Mesh:
+def load(file: str) -> mfem.Mesh:
     """Nonconforming, simplices too, so that equal marks give equal element counts."""
     mesh = sample(file)
     for _ in range(MESHES[file]):
@@ -115,7 +115,7 @@ def _load(file: str) -> mfem.Mesh:
     return mesh
 
 
-def _rounds(field: mfem.GridFunction, exact: Function, marker: Marker) -> np.ndarray:
+def rounds(field: mfem.GridFunction, exact: Function, marker: Marker) -> np.ndarray:
     """Element counts and errors, before the first round and after each: (2, ROUNDS + 1)."""
     mesh, history = field.FESpace().GetMesh(), []
     for done in range(ROUNDS + 1):

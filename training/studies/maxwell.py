@@ -23,11 +23,16 @@ from amr_policy.training.studies.report import (
 
 EPISODES = 2
 UNKNOWNS = [1250, 2500, 5000, 10_000]
+DEFAULTS = 'Policy, norm="h1"'
 HEIGHT = 0.25
 WALLS = {"a conducting wedge": (1,), "a closed cavity": (1, 2)}  # the attributes with n × E = 0
 
 
 def study(policy: Policy, episodes: int, seed: int) -> Report:
+    return steady.compare(groups(policy), UNKNOWNS, episodes, seed)
+
+
+def groups(policy: Policy | None) -> dict[str, list[steady.Case]]:
     policies = {
         f'Policy, norm="{norm}"': partial(controller, policy=policy, norm=norm)
         for norm in ("h1", "l2")
@@ -47,9 +52,8 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
             for order in (1, 2)
         ]
 
-    groups = {f"2D, {name}": cases(["triangles", "quads"], c) for name, c in WALLS.items()}
-    groups["3D, a conducting wedge"] = cases(["hexes"], (1,))
-    return steady.compare(groups, UNKNOWNS, episodes, seed)
+    planar = {f"2D, {name}": cases(["triangles", "quads"], c) for name, c in WALLS.items()}
+    return planar | {"3D, a conducting wedge": cases(["hexes"], (1,))}
 
 
 def _start(shape: str, order: int, rng: np.random.Generator | None) -> mfem.GridFunction:

@@ -42,7 +42,7 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     for index, rng in episode_generators(episodes, seed):
         mesh = l_shape(rng if index else None)
         for name, make in refiners.items():
-            errors[name].append(_converge(mfem.Mesh(mesh), make))
+            errors[name].append(converge(mfem.Mesh(mesh), make))
 
     report = Report("unknowns", "energy error ‖∇(u − u_h)‖", title="Poisson on an L-shape")
     report.curves = {name: curve(UNKNOWNS, table) for name, table in errors.items()}
@@ -110,7 +110,7 @@ def _threshold_refiner(share: float, field: mfem.GridFunction) -> mfem.Threshold
     return refiner
 
 
-def _converge(mesh: mfem.Mesh, make_refiner: Callable[[mfem.GridFunction], Any]) -> np.ndarray:
+def converge(mesh: mfem.Mesh, make_refiner: Callable[[mfem.GridFunction], Any]) -> np.ndarray:
     """The energy error at each of UNKNOWNS, interpolated in log-log along the adaptive loop."""
     field = new_field(mesh, ORDER, "H1")
     refiner, history = make_refiner(field), []

@@ -7,7 +7,10 @@ face comes first and the other axes are sorted, so no numbering of the vertices 
 
 A policy returns OUTPUTS numbers for each axis. Two give the squared error that is due to the axis,
 
-    L2:  s^2 * volume * exp(output)        H1:  s^2 * volume / width^2 * exp(output).
+    L2:  s^2 * volume * exp(output)        H1:  (s^2 + twist) * volume / width^2 * exp(output).
+
+The twist is how fast the mismatch changes along the faces. On a thin element that lies against a
+wall, the error of the long axis is small, yet its gradient across the thin one is not.
 
 The rest are log-odds of shares: of each of those, what halving the axis removes; and for L2, what a
 second halving removes, and what a first and a second doubling add to their result.
@@ -35,7 +38,7 @@ from amr_policy._support.kernels import in_chunks, inline, kernel
 OUTPUTS = 7
 
 # What is known of one face. Those before _DEPTH are squares of the field.
-_FACE = 12
+_FACE = 13
 (
     _MISMATCH,  # summed over the derivatives 0 to p
     _LARGEST,  # at any point
@@ -45,6 +48,7 @@ _FACE = 12
     _OWN_SLOPE,
     _OTHER_SLOPE,
     _OTHER_TOP,
+    _TWIST,
     _OTHER_SCALE,  # the neighbours' s^2, summed over their axes
     _DEPTH,  # their extent along the axis, over the element's own
     _BREADTH,  # and across it
@@ -64,6 +68,7 @@ class AxisObservation:
     faces: np.ndarray  # (n, dim, 2, _FACE)
     energy: np.ndarray  # (n, dim, _ENERGIES)
     mismatch: np.ndarray  # (n, dim) s^2
+    twist: np.ndarray  # (n, dim) over s^2
     stiffness: np.ndarray  # (n, dim) 1 / width^2
 
     def features(self, elements: np.ndarray) -> np.ndarray:
@@ -89,7 +94,7 @@ class AxisObservation:
 
     def scale(self, norm: str) -> tuple[np.ndarray, float]:
         """What multiplies exp(output): a part (dim, n) that has no units, and the units."""
-        stiffness = self.stiffness.T if norm == "h1" else None
+        stiffness = (self.stiffness * (1 + self.twist)).T if norm == "h1" else None
         scale = self.units.scale(self.mesh.volume, self.mismatch.T, stiffness)
         return scale, self.units.of_error(norm)
 
@@ -136,7 +141,9 @@ def observe_axes(
     mesh.halo.fill(total)
     _look_at_neighbours(links.starts, links.neighbours, entry_side, total, faces)
     stiffness = np.square(frames.inverse[:count] * units.length).sum(axis=2).astype(np.float32)
-    return AxisObservation(mesh, field, units, faces, energy, mismatch, stiffness)
+    twist = faces[..., _TWIST].sum(axis=2) / np.maximum(touching, 1)
+    twist = np.minimum(twist / np.where(mismatch > 0, mismatch, np.inf), CAP).astype(np.float32)
+    return AxisObservation(mesh, field, units, faces, energy, mismatch, twist, stiffness)
 
 
 @cache
@@ -234,10 +241,14 @@ def _compare(
     theirs, ours = np.empty((dim + 1, dim)), np.empty((dim + 1, dim))
     half, z, step = np.empty(dim), np.empty((2, dim)), np.empty((2, dim))
     lines, sums = np.empty((2, terms, p + 1)), np.empty((2 * dim, _FACE))
+    lever, steep, slopes = np.empty(dim), np.empty(dim), np.empty((taylor.shape[1], p + 1, dim))
     for i in range(start, stop):
         if not boxes[i]:
             continue
-        sums[:] = 0.0
+        sums[:], steep[:] = 0.0, 0.0
+        for b in range(dim):
+            for s in range(inverse.shape[2]):
+                steep[b] += inverse[i, b, s] ** 2
         for entry in range(links.starts[i], links.starts[i + 1]):
             j = links.neighbours[entry]
             _relate(links, entry, i, centre, inverse, edges, theirs, ours)
@@ -259,6 +270,7 @@ def _compare(
                     )
             # As in `jumps`: scale the mismatch back to this element's size.
             near, weight = 4 / (1 + depth) ** 2, area / 2 ** (dim - 1)
+            slopes[:] = 0.0  # of each mismatch along the face
             for point in range(2 ** (dim - 1)):
                 for b in range(dim):
                     reach = 0.5 if whole else min(half[b], 0.5)
@@ -266,6 +278,7 @@ def _compare(
                     sign = 2 * ((point >> (b - (b > axis))) & 1) - 1
                     z[0, b] = side % 2 - 0.5 if b == axis else middle + sign * reach / np.sqrt(3.0)
                     step[0, b] = 0.5 * (b == axis)
+                    lever[b] = 0.0 if b == axis else sign * np.sqrt(3.0) / reach / 2 ** (dim - 1)
                 for a in range(dim):
                     z[1, a], step[1, a] = theirs[dim, a], 0.5 * theirs[axis, a]
                     for b in range(dim):
@@ -282,6 +295,8 @@ def _compare(
                         own, other = own * per_unit, other * per_unit
                         jump = (own - other) ** 2 * (near if k == p else min(near, 1.0) ** 2)
                         total += jump
+                        for b in range(dim):
+                            slopes[c, k, b] += lever[b] * (own - other)
                         sums[side, _VALUE] += weight * jump * (k == 0)
                         sums[side, _SLOPE] += weight * jump * (k == 1)
                         sums[side, _TOP] += weight * jump * (k == p)
@@ -290,6 +305,13 @@ def _compare(
                         sums[side, _OTHER_TOP] += weight * other**2 * (k == p)
                 sums[side, _MISMATCH] += weight * total
                 sums[side, _LARGEST] = max(sums[side, _LARGEST], total)
+            # Along its own axis, an error's gradient is about this much larger than itself.
+            per_gradient = area / (3 * (p + 1) ** 2 * steep[axis])
+            for c in range(taylor.shape[1]):
+                for k in range(p + 1):
+                    factor = per_gradient * (near if k == p else min(near, 1.0) ** 2)
+                    for b in range(dim):
+                        sums[side, _TWIST] += factor * steep[b] * slopes[c, k, b] ** 2
             sums[side, _DEPTH] += area * np.log(depth)
             sums[side, _BREADTH] += area * np.log(breadth)
             sums[side, _AREA] += area
