@@ -52,8 +52,6 @@ class AdaptResult:
 class Core:
     """Every method is collective over the host's team."""
 
-    noise = 0.0  # see `Request`
-
     def __init__(
         self, host: Host, estimator: Estimator, options: Options, clock: Clock, warn: Warn
     ) -> None:
@@ -140,9 +138,7 @@ class Core:
     def estimate(self, look: Look, resolve: bool) -> Estimate:
         """The later levels are left out if the mesh will be neither swept nor `resolve`d."""
         options, later = self.options, resolve or look.mesh.across is not None
-        request = Request(
-            options.norm, options.threads, self.clock, self.noise, self.regions.by_axis, later
-        )
+        request = Request(options.norm, options.threads, self.clock, self.regions.by_axis, later)
         estimate = estimate_all(self.estimator, look, request, resolve)
         if look.mesh.across is not None:
             return_free_memory(look.mesh.count)

@@ -13,7 +13,6 @@ class Request:
     norm: str
     threads: int
     clock: Clock
-    noise: float = 0.0  # the relative rounding of the values, if they were stored with few digits
     by_axis: bool = False  # only of an estimator with `axes`; the mesh then has `across`
     later: bool = True  # whether the levels beyond the first will be used
 

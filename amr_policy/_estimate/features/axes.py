@@ -99,14 +99,12 @@ class AxisObservation:
         return scale, self.units.of_error(norm)
 
 
-def observe_axes(
-    mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
-) -> AxisObservation:
+def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisObservation:
     """The mesh must have `across`. Collective over its team."""
     dim, count, frames, degree = mesh.dim, mesh.count, mesh.frames, field.order + 1
     taylor, shells = taylor_expansion(mesh, field, threads, degree)
     mesh.halo.fill(taylor)
-    units = units_of(mesh, taylor, shells, field.order, noise)
+    units = units_of(mesh, taylor, shells, field.order)
     energy = np.zeros((count, dim, _ENERGIES), np.float32)
 
     def weigh(block: Block) -> None:

@@ -65,7 +65,7 @@ class FeatureEstimator:
                 _scale_outputs(factors, first, lower, batch.elements, scale, result)
 
         with request.clock.stage("observation"):
-            observation = Observation(mesh, field, request.threads, request.noise)
+            observation = Observation(mesh, field, request.threads)
             result = np.zeros((3 + LATER * later, mesh.count))
             with mesh.halo.team.together():
                 codes = [block.basis.shape.code for block in field.blocks]
@@ -79,7 +79,7 @@ class FeatureEstimator:
         mesh, network, is_h1 = snapshot.mesh, self.axes, request.norm == "h1"
         assert network is not None
         with request.clock.stage("observation"):
-            observation = observe_axes(mesh, snapshot.field, request.threads, request.noise)
+            observation = observe_axes(mesh, snapshot.field, request.threads)
             scale, unit = observation.scale(request.norm)
         result, rough = np.zeros((5, *scale.shape)), np.flatnonzero(scale.any(axis=0))
         lower = 4.0 if is_h1 else 1.0

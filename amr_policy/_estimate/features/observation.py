@@ -79,9 +79,7 @@ class Units:
         return self.field**2 * self.length**self.dim / (self.length**2 if norm == "h1" else 1)
 
 
-def units_of(
-    mesh: MeshSnapshot, taylor: np.ndarray, energy: np.ndarray, order: int, noise: float
-) -> Units:
+def units_of(mesh: MeshSnapshot, taylor: np.ndarray, energy: np.ndarray, order: int) -> Units:
     """Centre values and variances depend neither on the basis nor on who owns a dof. Collective."""
     extremes = np.full(2 * taylor.shape[1] + 2, -np.inf)
     _extremes(taylor, energy, mesh.volume, extremes)
@@ -89,7 +87,7 @@ def units_of(
     high, low = extremes[2::2], -extremes[3::2]
     spread = max(float(np.linalg.norm(high - low)), float(np.sqrt(extremes[0])))
     unit = spread if spread > 1e-140 else 1.0
-    noise = max(np.finfo(float).eps * 4 ** (order + 1), noise * (order + 1))
+    noise = np.finfo(float).eps * 4 ** (order + 1)
     floor = max(noise * np.abs(extremes[2:]).max() / unit, 1e-10) ** 2
     return Units(unit, float(extremes[1]) ** (1 / mesh.dim), floor, mesh.dim)
 
@@ -111,15 +109,13 @@ class _Rows(NamedTuple):
 
 
 class Observation:
-    """`noise` is that of a `Request`. Making one, and `each_batch`, are collective."""
+    """Making one, and `each_batch`, are collective."""
 
-    def __init__(
-        self, mesh: MeshSnapshot, field: Function, threads: int = 1, noise: float = 0.0
-    ) -> None:
+    def __init__(self, mesh: MeshSnapshot, field: Function, threads: int = 1) -> None:
         self._mesh, self._field, self._threads = mesh, field, threads
         self._taylor, energy = taylor_expansion(mesh, field, threads)
         mesh.halo.fill(self._taylor)
-        self.units = units = units_of(mesh, self._taylor, energy, field.order, noise)
+        self.units = units = units_of(mesh, self._taylor, energy, field.order)
         self._shells = np.empty((mesh.count, SHELLS), np.float32)
         per_square = 1 / units.field / units.field
         np.multiply(energy[: mesh.count], per_square, out=self._shells, casting="same_kind")
