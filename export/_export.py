@@ -121,7 +121,12 @@ def _trace(network: nn.Module) -> onnx.ModelProto:
         logger.setLevel(level)
     assert program is not None
     # Not the whole optimiser: its rewrites take x + 1e-8 for x, which removes the guard of a log.
-    optimizer.fold_constants(program.model, onnx_shape_inference=True)
+    # A folded transpose would lose the name by which `train --init` finds its weights.
+    optimizer.fold_constants(
+        program.model,
+        onnx_shape_inference=True,
+        should_fold=lambda node: False if node.op_type == "Transpose" else None,
+    )
     optimizer.remove_unused_nodes(program.model)
     model = program.model_proto
 

@@ -71,7 +71,7 @@ def lessons(network: PolicyNet, rehearsal: Rehearsal, reference: Reference) -> l
     def prepare(amr: RefinementController) -> None:
         amr._loop.witness = witness
 
-    rehearsal.run(policy, replace(rehearsal.terms(), end=MOMENTS), reference, prepare)
+    rehearsal.run(policy, rehearsal.terms(), reference, prepare)
     return found
 
 

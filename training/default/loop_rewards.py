@@ -1,6 +1,5 @@
 """Fine-tune the forecast on the true final error of whole time loops, at equal total cost."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -47,7 +46,7 @@ def reward(
     policy = episodes.Explorer(network, 0.0, rehearsal.rng)
     policy.forecast = search.as_network(weights)
     outcome = rehearsal.run(policy, terms, reference)
-    return -math.log(outcome.error) - _SLOPE[rehearsal.simulation.order] * math.log(outcome.cost)
+    return -float(np.log(outcome.error * outcome.cost ** _SLOPE[rehearsal.simulation.order]).mean())
 
 
 def update(

@@ -18,7 +18,8 @@ from amr_policy.training.studies.loops.loop import weighted_samples
 
 DEPTH = 3
 MOMENTS = 24  # evenly spaced, at which the reference is looked at
-ENDS = 15, 18, 21, 24  # the moments at which a run may end
+# A run's error and cost jump with each remesh, so it is measured as if it ended at each of these.
+ENDS = range(14, MOMENTS + 1, 2)
 _LONGEST = 0.6
 
 
@@ -28,13 +29,14 @@ class Terms:
 
     max_elements: int
     remesh_cost: float
-    end: int  # a moment
 
 
 @dataclass(frozen=True)
 class Outcome:
-    error: float
-    cost: float  # elements per step, remeshes included
+    """At each of the ENDS."""
+
+    error: np.ndarray
+    cost: np.ndarray  # elements per step, remeshes included
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Rehearsal:
     def terms(self) -> Terms:
         rng = self.rng
         budget = round(self.budget * math.exp(rng.uniform(-0.45, 0.45)))
-        return Terms(budget, float(rng.choice([10, 40, 40, 40, 100])), int(rng.choice(ENDS)))
+        return Terms(budget, float(rng.choice([10, 40, 40, 40, 100])))
 
     def reference(self, policy: Estimator) -> Reference:
         field, samples, errors = self.simulation.field(self.cells, DEPTH), [], []
@@ -73,7 +75,7 @@ class Rehearsal:
             if moment in ENDS:
                 samples.append(weighted_samples(field, self.tree).ravel())
 
-        self._advance(field, lambda t: False, MOMENTS, at_moment)
+        self._advance(field, lambda t: False, at_moment)
         return Reference(np.array(samples), np.array(errors))
 
     def run(
@@ -88,28 +90,27 @@ class Rehearsal:
         amr = RefinementController(field, policy, max_depth=DEPTH, **options)  # type: ignore[arg-type]
         prepare(amr)
         amr.fit(lambda: interpolate(field, self.simulation.initial))
-        work = []
+        work, samples, costs = [], [], []
 
         def step(t: float) -> bool:
             result = amr.step(t)
             work.append(result.elements * (1 + terms.remesh_cost * bool(result)))
             return bool(result)
 
-        self._advance(field, step, terms.end, id)
-        truth = reference.samples[ENDS.index(terms.end)]
-        difference = weighted_samples(field, self.tree).ravel() - truth
-        return Outcome(float(np.linalg.norm(difference)), float(np.mean(work)))
+        def at_moment(moment: int) -> None:
+            if moment in ENDS:
+                samples.append(weighted_samples(field, self.tree).ravel())
+                costs.append(np.mean(work))
+
+        self._advance(field, step, at_moment)
+        return Outcome(np.linalg.norm(samples - reference.samples, axis=1), np.array(costs))
 
     def _advance(
-        self,
-        field: Any,
-        step: Callable[[float], bool],
-        end: int,
-        at_moment: Callable[[int], object],
+        self, field: Any, step: Callable[[float], bool], at_moment: Callable[[int], object]
     ) -> None:
         mesh, dt = field.FESpace().GetMesh(), self.interval / self._steps
         solver = self.simulation.solver(field, self.tree)
-        for number in range(end * self._steps):
+        for number in range(MOMENTS * self._steps):
             if step(number * dt) or number == 0:
                 solver.rebuild(self.tree.read(mesh))
             solver.step(number * dt, dt)

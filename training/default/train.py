@@ -55,6 +55,11 @@ def train(
     """`episodes` are labelled, and the other stages are as long in proportion."""
     torch.set_num_threads(1)
     draw: play.Draw = mixture if problem is None else load_problem(problem)
+    if problem and draw(play.generator(seed, play.LABELS, 0)).options.get("anisotropic"):
+        raise ValueError(
+            "a problem of your own trains the network for whole elements, which anisotropic=True "
+            "does not use: leave it out of the problem's options"
+        )
     count = episodes or _EPISODES["built-in" if problem is None else "own"]
     run = Run(out, {"seed": seed, "episodes": count, "problem": problem, "init": init}, command)
     whole = problem is None and isinstance(run.network("initial"), PolicyNet)
