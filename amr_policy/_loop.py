@@ -22,6 +22,8 @@ from amr_policy._core import AdaptResult, Core
 from amr_policy._estimate.combining import Estimate, Look
 
 _FAILED = 3.0  # a squared error this many times the one foreseen brings the remesh forward
+# A shock's error grows little on coarser elements. So this factor will do, if in their size too.
+_OUTRUN = 1.5
 _MOST_FITS = 30
 
 
@@ -62,6 +64,7 @@ class Loop:
         self._schedule = Schedule(self._options.interval)
         self._version: int | None = None  # of the mesh that the following are for
         self._foreseen = 0.0  # its squared error
+        self._size = math.inf  # of the features on it, at most
         self._margin = 0.0  # how far features may go on it, while their motion is not known
         self._idle = AdaptResult(0, 0, 0, "waiting")
         self._watch: Watch | None = None
@@ -143,7 +146,8 @@ class Loop:
         )
 
     def _has_failed(self, survey: _Survey) -> bool:
-        return survey.error > _FAILED * self._foreseen
+        outrun = survey.features.size > _OUTRUN * self._size
+        return survey.error > (_OUTRUN if outrun else _FAILED) * self._foreseen
 
     def _start(self, t: float, survey: _Survey) -> AdaptResult:
         """With no past to go by. A mesh from `fit`, or one that the user has changed, may stay."""
@@ -166,7 +170,9 @@ class Loop:
         margin = forecast.margin(survey.features, self._options.remesh_cost)
         cover, learned = partial(Drift.all_ways, survey.look.mesh), self._learned(survey, None)
         margin *= forecast.extension(survey.features, learned)
-        result, self._margin = self._remesh(survey, cover, margin, None, learned)
+        result, stretched = self._remesh(survey, cover, margin, None, learned)
+        # Far out, the directions that were covered have gaps between them.
+        self._margin = math.sqrt(margin * stretched)
         return result
 
     def _learned(self, survey: _Survey, pace: _Pace | None) -> Corrections | None:
@@ -181,12 +187,8 @@ class Loop:
         return learned._replace(weight=learned.weight / (features.mean(learned.weight) or 1.0))
 
     def _motion(self, survey: _Survey, pace: _Pace | None) -> np.ndarray:
-        change, travel = None, None
-        if pace is not None:
-            change = pace.change
-            travel = self._options.remesh_cost * self._schedule.step / pace.crossing
-        model = survey.estimate.model.whole()
-        return corrections.observe_motion(survey.look, model, survey.features, change, travel)
+        model, change = survey.estimate.model.whole(), pace and pace.change
+        return corrections.observe_motion(survey.look, model, survey.features, change, bool(pace))
 
     def _pace(self, t: float, survey: _Survey, watch: Watch) -> _Pace | None:
         """None if no sample is older than this step."""
@@ -269,6 +271,7 @@ class Loop:
                     break
                 extent = further
         result = core.remesh(survey.look, estimate, cover(extent), None)
+        self._size = survey.features.size
         if options.tolerance is None:
             self._settle(result, max(core.expected, survey.error))
         else:

@@ -19,7 +19,7 @@ _USED = 0.8, 0.9  # the share of it that they may cross before the first remesh;
 _WIDTH = 14.0  # of the fine band around a typical feature, in its elements
 _STRETCHES = 1.4, 2.0, 2.8  # of a horizon or margin, for a budget with room to spare
 _AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
-_TEMPER = 0.65
+_TEMPER = 0.65, 0.9  # powers of the growth with a first coarsening, and with later ones
 _SMEARING = 3.0
 _DOUBT = 0.01  # a share that a policy can raise where no change is unexplained
 _FASTEST = 3.0  # no feature is followed further than this many times the typical path
@@ -165,7 +165,7 @@ def lasting(model: ErrorModel, change: Change | None, learned: Corrections | Non
     more. And carried over several levels, the predicted growth favours a feature's faint tails.
     """
     error = model.error * (1.0 if change is None else 1 + _SMEARING * change.unexplained)
-    powers: list[Any] = [1.0, _TEMPER, 1.0, _TEMPER]
+    powers: list[Any] = [1.0, _TEMPER[0], 1.0, _TEMPER[1]]
     if learned is not None:
         error = error * learned.weight
         changes = learned.decay, learned.growth, learned.decay, learned.later_growth

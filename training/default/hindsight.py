@@ -23,12 +23,12 @@ from amr_policy.training.default.search import BIAS, Search
 
 SETTINGS = Search(
     {
-        "weight": (0.15, [inputs.UNEXPLAINED, inputs.SPEED, inputs.REACH]),
+        "weight": (0.15, [inputs.UNEXPLAINED]),
         "spreading": (0.15, [BIAS, inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.SYSTEM]),
-        "path": (0.03, [BIAS, inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.UNEXPLAINED]),
-        "reach": (0.08, [BIAS, inputs.SYSTEM]),
+        "path": (0.03, [BIAS, inputs.HIGH_ORDER]),
+        "reach": (0.08, [BIAS]),
     },
-    rate=3.0,
+    rate=2.0,
     clip=0.1,
 )
 PASSES = 8  # over the lessons

@@ -11,23 +11,22 @@ from amr_policy.training.default.rehearsals import Reference, Rehearsal, Terms
 from amr_policy.training.default.search import BIAS, Search
 
 _ORDER, _CONTINUOUS, _SYSTEM = inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.SYSTEM
-_SHAPE = [inputs.DECAY, inputs.GROWTH, inputs.COARSENESS, inputs.SHARPNESS]
+_SHAPE = [inputs.COARSENESS, inputs.SHARPNESS]
 _PRODUCTS = [inputs.HIGH_ORDER_COARSENESS, inputs.HIGH_ORDER_SHARPNESS]
-_TIMING = [inputs.UNDIRECTED, inputs.TRAVEL, inputs.RATE, inputs.UNEXPLAINED]
 
 SETTINGS = Search(
     {
-        "weight": (0.25, [*_SHAPE, *_PRODUCTS, inputs.UNEXPLAINED, inputs.SPEED]),
-        "growth": (0.1, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM, inputs.SHARPNESS, inputs.UNDIRECTED]),
-        "later_growth": (0.13, [BIAS, _ORDER, _SYSTEM]),
-        "decay": (0.1, [BIAS, _ORDER, inputs.SHARPNESS]),
-        "spreading": (0.3, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM]),
-        "path": (0.035, [BIAS, _ORDER, _CONTINUOUS, inputs.UNEXPLAINED]),
-        "reach": (0.12, [BIAS, _SYSTEM]),
-        "extent": (0.16, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM, *_TIMING]),
+        "weight": (0.15, [*_SHAPE, *_PRODUCTS, inputs.UNEXPLAINED]),
+        "growth": (0.08, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM, inputs.SHARPNESS]),
+        "later_growth": (0.12, [BIAS, _ORDER, _SYSTEM]),
+        "decay": (0.08, [BIAS, _ORDER, inputs.SHARPNESS]),
+        "spreading": (0.2, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM]),
+        "path": (0.025, [BIAS, _ORDER]),
+        "reach": (0.08, [BIAS]),
+        "extent": (0.08, [BIAS, _ORDER, inputs.UNDIRECTED]),
     },
-    rate=1.2,
-    clip=0.25,
+    rate=0.9,
+    clip=0.16,
     trials=5,
 )
 

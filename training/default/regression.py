@@ -19,7 +19,7 @@ _LATER_EMPHASIS = 0.5
 
 @dataclass(frozen=True)
 class Regression:
-    epochs: int = 25
+    epochs: int = 48
     batch: int = 4096
     group: int = 128  # samples of one kind that go together, since they share their weights
     learning_rate: float = 8e-3  # at the start; it falls linearly to zero

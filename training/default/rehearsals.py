@@ -58,7 +58,7 @@ class Rehearsal:
         self.tree = tree_for(self.simulation, self.cells, DEPTH)
         self._steps = math.ceil(_LONGEST / MOMENTS * self.side * self.simulation.steps_per_cell)
         self.interval = _LONGEST / MOMENTS
-        self.budget = 2100 if self.simulation.components > 1 else 900
+        self.budget = 1900 if self.simulation.components > 1 else 700
 
     def terms(self) -> Terms:
         rng = self.rng

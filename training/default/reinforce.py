@@ -31,7 +31,7 @@ class Reinforce:
     passes: int = 3  # over them
     deviation: float = 0.5  # s
     clip: float = 0.2  # on the ratio of an action's probabilities
-    learning_rate: float = 2e-4
+    learning_rate: float = 5e-5
     anchor: float = 0.3  # weight of the mean squared change of the outputs: keeps the calibration
 
 

@@ -6,6 +6,7 @@ network of format 1, train the network for elements alone, and so have no "hinds
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,7 @@ _EPISODES = {"built-in": 5600, "own": 100}
 _SHARD = 50  # labelled episodes per file
 # How many labelled episodes there are for each one of the other kinds.
 _PER_AXIS_EPISODE, _PER_CASE, _PER_VALIDATION = 4, 5, 10
-_PER_LESSON, _PER_LOOP, _PER_VALIDATION_LOOP = 100, 30, 140
+_PER_LESSON, _PER_LOOP, _PER_VALIDATION_LOOP = 100, 35, 140
 
 
 def train(
@@ -74,7 +75,8 @@ def train(
     if whole:
         axis_count = math.ceil(count / _PER_AXIS_EPISODE)
         samples = _label(run, play.AXES, axis_count, axis_labels.label_episode)
-        _fit(run, lambda network: network.axes, samples, settings, "axis_")
+        shorter = replace(settings, epochs=min(settings.epochs, 20))
+        _fit(run, lambda network: network.axes, samples, shorter, "axis_")
         _fit_forecast(run, math.ceil(count / _PER_LESSON))
     del samples
 
