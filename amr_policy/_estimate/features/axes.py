@@ -16,6 +16,7 @@ The rest are log-odds of shares: of each of those, what halving the axis removes
 second halving removes, and what a first and a second doubling add to their result.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -142,6 +143,19 @@ def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisO
     twist = faces[..., _TWIST].sum(axis=2) / np.maximum(touching, 1)
     twist = np.minimum(twist / np.where(mismatch > 0, mismatch, np.inf), CAP).astype(np.float32)
     return AxisObservation(mesh, field, units, faces, energy, mismatch, twist, stiffness)
+
+
+def least_error(field: Function, norm: str) -> float:
+    """A floor for exp(output) in a continuous space: a share of its value on a smooth field.
+
+    A long element that ends at a singularity looks like a flat one beside a front. But its error
+    pollutes a Galerkin solution, and without a floor it would never be cut shorter.
+    """
+    p = field.order
+    if not field.continuous or field.reduced:
+        return 0.0
+    smooth = 4**p / math.comb(2 * p, p) ** 2 / (2 * p + 1)
+    return 0.25 * smooth if norm == "h1" else 0.1 * smooth / (2 * (2 * p + 3) * (2 * p - 1))
 
 
 @cache

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel, rounded
-from amr_policy._estimate.features.axes import observe_axes
+from amr_policy._estimate.features.axes import least_error, observe_axes
 from amr_policy._estimate.features.observation import LATER, OUTPUTS, Batch, Observation, kind
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.reference import BOXES
@@ -82,7 +82,7 @@ class FeatureEstimator:
             observation = observe_axes(mesh, snapshot.field, request.threads)
             scale, unit = observation.scale(request.norm)
         result, rough = np.zeros((5, *scale.shape)), np.flatnonzero(scale.any(axis=0))
-        lower = 4.0 if is_h1 else 1.0
+        lower, least = 4.0 if is_h1 else 1.0, least_error(snapshot.field, request.norm)
 
         def work(start: int, stop: int) -> None:
             features = observation.features(rough[start:stop])
@@ -94,7 +94,7 @@ class FeatureEstimator:
             next_decay, back, further = np.minimum(lower / (1 + factors.T[4:]), 0.9)
             columns = [np.ones_like(size), 1 - decay, 1 / back - 1]
             columns += [decay * next_decay, 1 / back / further]
-            error = size * scale[:, rough[start:stop]]
+            error = np.maximum(size, least) * scale[:, rough[start:stop]]
             result[:, :, rough[start:stop]] = rounded(np.array(columns) * error)
 
         with request.clock.stage("inference"), mesh.halo.team.together():
