@@ -259,14 +259,15 @@ class Core:
         with self.clock.stage("marking"):
             count = total_count(host)
             k = min(options.how_many(count), count)
-            directions = None
+            directions = splits = None
             if scores.ndim == 2:
                 directions = Directions.of(scores, self.regions.room(), self.regions.tied())
                 scores = directions.prices()
             scores = eligible(self.regions, scores, k)
             counts = [np.count_nonzero(scores > -np.inf), np.count_nonzero(scores == np.inf)]
             allowed, owed = np.minimum(self._team.sum(np.array(counts)), k)
-            splits = directions and splits_for(self.regions, directions, scores, k, self._team)
+            if directions is not None:
+                splits = splits_for(self.regions, directions, scores, k, self._team)
             marks, total = affordable(host, scores, int(allowed), options.max_elements, splits)
             if total:
                 split(host, marks, splits)

@@ -187,7 +187,7 @@ class Loop:
         return learned._replace(weight=learned.weight / (features.mean(learned.weight) or 1.0))
 
     def _motion(self, survey: _Survey, pace: _Pace | None) -> np.ndarray:
-        model, change = survey.estimate.model.whole(), pace and pace.change
+        model, change = survey.estimate.model.whole(), None if pace is None else pace.change
         return corrections.observe_motion(survey.look, model, survey.features, change, bool(pace))
 
     def _pace(self, t: float, survey: _Survey, watch: Watch) -> _Pace | None:

@@ -22,7 +22,9 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
     """Seeded inputs for n elements that span the range of real ones, exact zeros included."""
     rng = np.random.default_rng(n)
     if not isinstance(network, networks.Network):
-        inputs = {"features": rng.uniform(-4, 2, (n, COUNT)).astype(np.float32)}
+        inputs: dict[str, np.ndarray] = {
+            "features": rng.uniform(-4, 2, (n, COUNT)).astype(np.float32)
+        }
         if isinstance(network, PolicyNet):
             inputs["kind"] = np.array([1 + n % 6, n % 5, n % 3])
             inputs["axis_features"] = rng.uniform(-4, 2, (n, axes.COUNT)).astype(np.float32)

@@ -128,11 +128,11 @@ def _measure(
         result = evaluate(policy, problem=problem, episodes=episodes, seed=seed, **case)
     else:
         name = problem if problem in STUDIES else "own"
-        own = {"own": {"problem": problem}, "ablation": {"against": against}}.get(name, {})
+        extra: dict[str, Any] = {"own": {"problem": problem}, "ablation": {"against": against}}
         module = importlib.import_module(f"amr_policy.training.studies.{name}")
         episodes = episodes or module.EPISODES
         with users_traceback():
-            result = module.study(policy, episodes, seed, **own).as_dict()
+            result = module.study(policy, episodes, seed, **extra.get(name, {})).as_dict()
     return dict(zip(_SETTINGS, (policy, problem, episodes, seed), strict=True)) | result
 
 

@@ -172,7 +172,7 @@ def _add_halvings(
             offered[axis], done[axis] = gain[axis, e] * (room[axis, e] >= 1), 0
         position, pieces = 0.0, 1.0
         for move in range(_LEVELS * dim):
-            axis = np.argmax(offered)
+            axis = int(np.argmax(offered))
             if not offered[axis] > 0:
                 break
             position = max(position, (top - np.log2(offered[axis] / pieces)) * _PER_OCTAVE)

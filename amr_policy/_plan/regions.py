@@ -51,7 +51,7 @@ class Regions:
 
     def splittable(self, elements: np.ndarray | None = None) -> np.ndarray:
         """Whether there is `room`, along any axis."""
-        return np.atleast_2d(self.room(elements) >= 1).any(axis=0)
+        return np.atleast_2d(self.room(elements)).max(axis=0) >= 1
 
     def depths(self, elements: np.ndarray) -> np.ndarray:
         return self._host.halvings(elements).T if self.by_axis else self._host.depths(elements)

@@ -50,7 +50,8 @@ def sharp_function(rng: np.random.Generator, dim: int) -> Function:
                 rng.permutation(dim)[: rng.integers(1, dim + 1)],
             )
             return lambda x: (1 - np.exp(-np.abs(x - walls)[:, axes] / width)).prod(axis=1)
-        profile = [np.tanh, np.arctan, lambda s: np.exp(-s * s / 4)][rng.integers(3)]
+        profiles: list[Function] = [np.tanh, np.arctan, lambda s: np.exp(-s * s / 4)]
+        profile = profiles[rng.integers(3)]
         return lambda x: profile((x @ normal - offset) / width) * np.cos(x @ wave / 2)
 
     terms = [(np.exp(rng.normal()), term()) for _ in range(rng.choice([1, 1, 2]))]

@@ -88,7 +88,7 @@ def _blob(rng: np.random.Generator, kind: str, width: float) -> fields.Function:
 
 def _sum(rng: np.random.Generator, blobs: list[fields.Function], least: float) -> fields.Function:
     heights = [1.0, *rng.uniform(least, 1, len(blobs) - 1)]
-    return lambda x: sum(height * blob(x) for height, blob in zip(heights, blobs, strict=True))
+    return lambda x: np.dot(heights, [blob(x) for blob in blobs])
 
 
 def _advection(rng: np.random.Generator, cell: float) -> Simulation:

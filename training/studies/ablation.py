@@ -53,7 +53,7 @@ Measure = Callable[[Policy | None], Any]
 Episode = Callable[[int, int], Measure]  # from its index and the seed
 
 
-@dataclass(frozen=True)
+@dataclass
 class Indicator:
     """An `Estimator` that reads the field itself."""
 
