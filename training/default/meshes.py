@@ -57,7 +57,7 @@ def notched_mesh(rng: np.random.Generator, kind: str | None = None) -> Any:
     kind = kind or str(rng.choice(["quad", "quad", "quad", "triangle", "triangle", "hex"]))
     dim = 3 if kind == "hex" else 2
     cells = rng.integers(2, 4 if dim == 3 else 7, dim)
-    points = np.indices(cells + 1).reshape(dim, -1).T
+    points = np.indices(tuple(cells + 1)).reshape(dim, -1).T
     low = np.where(rng.random(dim) < 0.75, 0, rng.integers(0, cells))
     high = np.minimum(low + rng.integers(1, cells), cells) * (rng.random() < 0.8)
     corners = SHAPES[CUBE if dim == 3 else SQUARE].corners.astype(int)
