@@ -26,6 +26,7 @@ def kernels():
 assert main(sys.argv[1:]) == 0
 known = kernels()
 names = "quads", "curved quads", "periodic hexagon", "tolerance", "step", "step, told", "regions"
+names += "anisotropic", "anisotropic step"
 for name in names:
     assert not any(isinstance(reply["value"], dict) for reply in twin.play((MESHES | MODES)[name]))
 print(len(known), sorted(kernels() - known))

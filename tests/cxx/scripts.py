@@ -109,6 +109,12 @@ MODES = {
         *Scene("beam-quad").there_and_on(),
         mesh="beam-quad",
     ),
+    "anisotropic": _with(f"{BUDGET} anisotropic=1 max_depth=3 rebalance=1", *QUAD.there_and_on()),
+    "anisotropic Apply": _with("u fraction=0.5 anisotropic=1 nc_limit=2", *AGAIN * 3, "dump"),
+    "anisotropic step": _with(f"{BUDGET} anisotropic=1 interval=0.03", *QUAD.time_loop(8)),
+    "anisotropic in 3D": _with(
+        "u max_elements=200 anisotropic=1 max_depth=2", *HEX.there_and_on(), mesh="inline-hex"
+    ),
     "window policy": _with("u policy=ipn-static k=2", "score", "adapt", "dump"),
     "two controllers": _with("u k=2", "adapt", "controller u k=5", "adapt", "dump"),
     "moved vertices": _with(BUDGET, "stretch", *QUAD.there_and_on()),
@@ -158,6 +164,7 @@ REFUSALS = {
     "norm": _refused("u", "controller u norm=energy"),
     "depth": _refused("u", "controller u max_depth=-1"),
     "policy": _refused("u", "controller u policy=missing.onnx"),
+    "no directions": _refused("u", "controller u policy=ipn-static anisotropic=1"),
     "components": _refused("u", "controller u component=3"),
     "pyramids": _with("u", mesh="inline-pyramid", tree=False, fields=[("u", "L2", 0)]),
     "NaN": _with("u", "times u nan", "adapt"),
@@ -175,6 +182,7 @@ SCRIPTS = MESHES | CONFORMING | MODES | FIELDS | REFUSALS
 _SERIAL_ONLY = {
     "conforming quads",  # a ParMesh cannot be given a tree
     "segments",  # MFEM lists no neighbours across ranks for a 1D tree
+    "anisotropic in 3D",  # a ParMesh refuses it
     "window policy",  # windows reach only one layer of elements into another rank
     "uneven split",  # in MFEM 4.8 a ParMesh ignores the scale
     *("NaN", "stale"),  # the messages describe one rank's part

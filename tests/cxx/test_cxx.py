@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from builds import HERE, WARNINGS, WHEEL, Driver, bare_environment, config, mfem_at, run
 from comparing import assert_alike, play_all, refusals
-from scripts import QUAD, REFUSALS, SCRIPTS
+from scripts import HEX, QUAD, REFUSALS, SCRIPTS
 
 ROOT, PROGRAMS = HERE.parents[1], Path(sys.executable).parent
 SMALL = [*QUAD.start, QUAD.field(), "project", "controller u max_elements=60"]
@@ -68,6 +68,14 @@ def values(replies):
 def test_cxx_and_python_do_the_same(replies, name):
     assert_alike(SCRIPTS[name], replies[name])
     assert len(refusals(replies[name])) == (name in REFUSALS)
+
+
+@pytest.mark.parametrize("name", ["anisotropic", "anisotropic in 3D"])
+def test_elements_are_split_along_some_axes_only(replies, name):
+    """With all axes, each split of a box would add 3 or 7 elements."""
+    scene = HEX if "3D" in name else QUAD
+    refined, _, elements, *_ = values(replies[name])[SCRIPTS[name].index("adapt")]
+    assert 0 < elements - scene.count < refined * (2**scene.dim - 1)
 
 
 @pytest.mark.parametrize("name", [name for name in REFUSALS if REFUSALS[name][-1] == "dump"])

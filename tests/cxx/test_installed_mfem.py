@@ -6,7 +6,7 @@ CXXFLAGS=-fsanitize=address, with ASAN_OPTIONS=detect_leaks=0, runs them under t
 import pytest
 from builds import INSTALLED, Driver, compile_definitions, mfem_at
 from comparing import assert_alike, play_all, refusals
-from scripts import ANY_RANKS, QUAD, REFUSALS, SCRIPTS
+from scripts import ANY_RANKS, HEX, QUAD, REFUSALS, SCRIPTS
 
 if not INSTALLED:
     pytest.skip("set AMR_POLICY_MFEM to the prefix of an installed MFEM", allow_module_level=True)
@@ -58,12 +58,14 @@ def test_one_ranks_mistake_is_refused_on_all_and_changes_nothing(parallel):
         "NaN": [*start, "controller u", "times u nan 1", "adapt", "project", "dump", "adapt"],
         "stale": [*start, "controller u", "refine 3 0.5", "adapt"],
         "conforming": [start[0].replace(" 1 0", " 0 0"), *start[1:], "controller u", "adapt"],
+        "axes in 3D": [*HEX.start, HEX.field(), "controller u anisotropic=1"],
         "separate meshes": ["separate_meshes 20"],
     }
     replies = play_all(parallel, scripts, ranks=2)
     causes = {
         "options": "the ranks differ in k",
         "NaN": "NaN",
+        "axes in 3D": "leave out anisotropic",
         "stale": "was not updated",
         "conforming": "call EnsureNCMesh(True)",
     }
