@@ -7,10 +7,10 @@ from functools import cache, partial
 import numpy as np
 
 from amr_policy._mesh.reference import BOXES, Basis
-from amr_policy._support.kernels import in_chunks, kernel, scratch, sized
+from amr_policy._support.kernels import in_chunks, inline, kernel, scratch, sized
 
-CHUNK = 4096  # elements per task: their arrays stay in the second-level cache
-_LANES = sized(32)  # elements worked on at once, one per SIMD lane
+CHUNK = 8192  # elements per task: their arrays stay in cache
+_LANES = sized(64)  # elements worked on at once, one per SIMD lane
 
 
 @dataclass(frozen=True)
@@ -128,15 +128,10 @@ def _expand(
                     at = np.uint64(dofs[first + lane, k] * dof_step + offset)
                     local[k, lane] = values[at] - base[lane] * unity[k]
             for row in range(len(matrix)):
-                for lane in range(width):
-                    total[lane] = 0.0
-                for k in range(1, count):
-                    weight = matrix[row, k]
-                    for lane in range(width):
-                        total[lane] += weight * local[k, lane]
+                _combine(matrix, row, local, used, total)
                 if row >= terms:
                     shell = shells[row - terms]
-                    for lane in range(width):
+                    for lane in range(used):
                         squares[shell, lane] += total[lane] * total[lane]
                 else:
                     for lane in range(used):
@@ -145,3 +140,20 @@ def _expand(
         for lane in range(used):
             for shell in range(len(squares)):
                 energy[np.uint64(rows[first + lane]), shell] = squares[shell, lane]
+
+
+@inline
+def _combine(matrix: np.ndarray, row: int, local: np.ndarray, used: int, total: np.ndarray) -> None:
+    """matrix[row, 1:] @ local[1:]. A short loop of constant length would not be vectorised."""
+    for lane in range(used):
+        total[lane] = 0.0
+    fours = 1 + (len(local) - 1) // 4 * 4
+    for k in range(1, fours, 4):
+        a, b, c, d = matrix[row, k], matrix[row, k + 1], matrix[row, k + 2], matrix[row, k + 3]
+        for lane in range(used):
+            part = total[lane] + a * local[k, lane] + b * local[k + 1, lane]
+            total[lane] = part + c * local[k + 2, lane] + d * local[k + 3, lane]
+    for k in range(fours, len(local)):
+        a = matrix[row, k]
+        for lane in range(used):
+            total[lane] += a * local[k, lane]

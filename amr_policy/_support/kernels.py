@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -62,6 +63,25 @@ def single_scratch(context: Any, size: Any) -> Any:
         return pointer
 
     return numba.types.CPointer(numba.float32)(size), generate
+
+
+def _extremum(name: str) -> Any:
+    @intrinsic
+    def choose(context: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind = arguments[0].type
+            declared = ir.FunctionType(kind, [kind, kind])
+            function = builder.module.declare_intrinsic(name, [kind], declared)
+            return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+        return a(a, a), generate
+
+    return choose
+
+
+# For `x[k] = larger(x[k], y)`, where neither is NaN. With `max`, LLVM makes that a masked store,
+# which is many times slower on AMD processors.
+larger, smaller = _extremum("llvm.maxnum"), _extremum("llvm.minnum")
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int, threads: int) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from amr_policy._mesh.adjacency import Adjacency
 from amr_policy._mesh.reference import recurrence
-from amr_policy._support.kernels import inline, kernel, scratch, sized
+from amr_policy._support.kernels import inline, kernel, larger, scratch, sized, smaller
 
 # Columns of the result. Those before COVERAGE are squares, in the field's units.
 COLUMNS = 29
@@ -95,7 +95,7 @@ def measure_jumps(
     degrees = np.minimum(np.diff(links.starts[start : stop + 1]), 255).astype(np.uint8)
     elements = np.argsort(degrees, kind="stable") + start
     sizes = sized(dim), sized(sdim), sized(order + 1), sized(field.taylor.shape[2])
-    _measure(start, elements, links, field, recurrence(dim, order), out, *sizes)
+    _measure(start, elements, links, field, recurrence(dim, order), out.reshape(-1), *sizes)
     return out
 
 
@@ -112,7 +112,8 @@ def _measure(
     degrees: tuple[int, ...],
     terms: tuple[int, ...],
 ) -> None:
-    centre, inverse, taylor, unit, length = field
+    centre, inverse, taylor = field.centre, field.inverse.ravel(), field.taylor.ravel()
+    unit, length, components = field.unit, field.length, field.taylor.shape[1]
     dim, sdim, p = len(dims), len(sdims), len(degrees) - 1
     own, other = np.empty(_W, np.uint64), np.empty(_W, np.uint64)
     own_inverse, other_inverse = scratch(_NINE, _LANES), scratch(_NINE, _LANES)
@@ -140,10 +141,10 @@ def _measure(
             _powers(other_z, table, len(terms), other_powers)
             _clear(pair, _PAIR)
             _clear(jump, p + 1)
-            for c in range(taylor.shape[1]):
-                if slot == 0 or taylor.shape[1] > 1:
-                    _gather_terms(taylor, own, c, len(terms), own_terms)
-                _gather_terms(taylor, other, c, len(terms), other_terms)
+            for c in range(components):
+                if slot == 0 or components > 1:
+                    _gather_terms(taylor, own, c, components, len(terms), own_terms)
+                _gather_terms(taylor, other, c, components, len(terms), other_terms)
                 _along(own_terms, own_powers, table, len(terms), p, 1 / unit, a)
                 _along(other_terms, other_powers, table, len(terms), p, 1 / unit, b)
                 _compare(own_terms, other_terms, a, b, line, 1 / unit, p, pair, jump)
@@ -152,8 +153,9 @@ def _measure(
             _add_direction(side, spread, own_z, line, pair, dim)
         _finish(sums, side, spread, length, dim)
         for lane in range(used):
+            row = (own[lane] - np.uint64(start)) * np.uint64(COLUMNS)
             for k in range(COLUMNS):
-                out[own[lane] - np.uint64(start), k] = sums[k * _W + lane]
+                out[row + np.uint64(k)] = sums[k * _W + lane]
 
 
 @inline
@@ -177,18 +179,20 @@ def _gather_frames(
     inverse: np.ndarray, elements: np.ndarray, dim: int, sdim: int, out: np.ndarray
 ) -> None:
     for lane in range(_W):
+        first = elements[lane] * np.uint64(dim * sdim)
         for axis in range(dim):
             for s in range(sdim):
-                out[(3 * axis + s) * _W + lane] = inverse[elements[lane], axis, s]
+                out[(3 * axis + s) * _W + lane] = inverse[first + np.uint64(axis * sdim + s)]
 
 
 @inline
 def _gather_terms(
-    taylor: np.ndarray, elements: np.ndarray, c: int, terms: int, out: np.ndarray
+    taylor: np.ndarray, elements: np.ndarray, c: int, components: int, terms: int, out: np.ndarray
 ) -> None:
     for lane in range(_W):
+        first = (elements[lane] * np.uint64(components) + np.uint64(c)) * np.uint64(terms)
         for m in range(terms):
-            out[m * _W + lane] = taylor[elements[lane], np.uint64(c), m]
+            out[m * _W + lane] = taylor[first + np.uint64(m)]
 
 
 @inline
@@ -343,8 +347,8 @@ def _rescale(line: np.ndarray, p: int, pair: np.ndarray, jump: np.ndarray) -> No
         half = 0.25 / line[_OWN_Z + lane]  # (half the own extent)^2, in t
         near, reach, top, total = 4 * line[_MEET + lane] ** 2, 1.0, 1.0, 0.0
         for k in range(p + 1):
-            jump[k * _W + lane] *= reach * (near if k == p else min(near, 1.0) ** 2)
-            total, top, reach = total + jump[k * _W + lane], reach, reach * half
+            scaled = jump[k * _W + lane] * (reach * (near if k == p else min(near, 1.0) ** 2))
+            jump[k * _W + lane], total, top, reach = scaled, total + scaled, reach, reach * half
         pair[_TOTAL + lane] = total
         pair[_OWN_TOP + lane] *= top
         pair[_OTHER_TOP + lane] *= top
@@ -358,12 +362,12 @@ def _sum(sums: np.ndarray, column: int, weight: float, lane: int, value: float) 
 
 @inline
 def _most(sums: np.ndarray, column: int, weight: float, lane: int, value: float) -> None:
-    sums[column * _W + lane] = max(sums[column * _W + lane], value if weight > 0 else 0.0)
+    sums[column * _W + lane] = larger(sums[column * _W + lane], value if weight > 0 else 0.0)
 
 
 @inline
 def _least(sums: np.ndarray, column: int, weight: float, lane: int, value: float) -> None:
-    sums[column * _W + lane] = min(sums[column * _W + lane], value if weight > 0 else np.inf)
+    sums[column * _W + lane] = smaller(sums[column * _W + lane], value if weight > 0 else np.inf)
 
 
 @inline
@@ -432,14 +436,16 @@ def _finish(
     """Sums become means."""
     for lane in range(_W):
         faces, rough = sums[FACES * _W + lane], sums[MEAN * _W + lane]
-        share, per_rough = 1 / faces if faces > 0 else 0.0, 1 / rough if rough > 1e-100 else 0.0
+        share = (faces > 0) / larger(faces, 1e-100)
+        per_rough = (rough > 1e-100) / larger(rough, 1e-100)
+        most = faces * 1e300  # a least value over no neighbours becomes zero
         for k in range(ROUGH_RISE):
             at = k * _W + lane
-            sums[at] = (sums[at] * share if _MEANS >> k & 1 else sums[at]) if faces > 0 else 0.0
+            sums[at] = sums[at] * share if _MEANS >> k & 1 else smaller(sums[at], most)
         for k in range(ROUGH_RISE, COVERAGE):
             sums[k * _W + lane] *= per_rough
         for k in range(LARGEST_NEIGHBOUR, STIFFNESS):
-            sums[k * _W + lane] = 1 / sums[k * _W + lane] if faces > 0 else 1.0
+            sums[k * _W + lane] = 1 / (sums[k * _W + lane] if faces > 0 else 1.0)
         sums[STIFFNESS * _W + lane] *= length * length * per_rough
         sided = side[lane] ** 2 + side[_W + lane] ** 2 + side[2 * _W + lane] ** 2
         sums[SIDED * _W + lane] = sided * per_rough**2

@@ -53,7 +53,7 @@ SCALE, TOP_ENERGY, VARIANCE = range(SUMMARY)
 COUNT = SIDED + 1
 
 CAP = 1e8  # on a ratio to s^2
-_BATCH = 2048  # elements per inference call: the network's activations stay in cache
+_BATCH = 4096  # elements per inference call: the network's activations stay in cache
 
 
 def kind(code: Any, field: Function) -> tuple[Any, int, int]:

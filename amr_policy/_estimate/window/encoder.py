@@ -12,7 +12,7 @@ as `training.paper.networks.Encoder` defines it. Export compares the two.
 import numpy as np
 
 from amr_policy._policy.file import ENCODED
-from amr_policy._support.kernels import inline, kernel, single_scratch, summing
+from amr_policy._support.kernels import inline, kernel, larger, single_scratch, summing
 
 FLOOR = 1e-4  # variation in the field below which a window counts as flat
 SLOPE, SPREAD = 0.1, 0.003  # typical sizes of a's slopes and of s
@@ -114,7 +114,7 @@ def _encode(values: np.ndarray, depths: np.ndarray, filters: np.ndarray, out: np
         _convolve(image, f(1) / spread, weights, 0, planes, sums)
 
         for k in range(768):
-            sums[k] = max(sums[k], f(0))
+            sums[k] = larger(sums[k], f(0))
         for row in range(10):
             for c in range(10):
                 for k in range(6):
