@@ -39,4 +39,5 @@ def test_fine_tuning_keeps_the_format(start, tmp_path):
     tuned = tmp_path / "tuned.onnx"
     assert main(["export", str(tmp_path / "checkpoint.pt"), "-o", str(tuned)]) == 0
     assert json.loads(onnx.load(tuned).metadata_props[0].value)["format"] == 1
-    assert np.corrcoef(scores("quad", tuned), scores("quad", "default"))[0, 1] > 0.5
+    logarithms = np.log([scores("quad", each) for each in (tuned, FIXTURES / "default.onnx")])
+    assert np.corrcoef(logarithms)[0, 1] > 0.8

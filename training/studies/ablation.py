@@ -44,9 +44,9 @@ CLASSICAL = "A classical indicator"
 _STATIC_DRAWS = 10  # of each class, in one episode
 _REMESH_COST = 40
 
-# One refinement is taken to divide the squared jumps by 2^rate. Of 2 to 6, these gave the lowest
-# error on the tuning draws, by order.
-JUMP_RATES = {1: 3.0, 2: 4.0}
+# One refinement is taken to divide the squared jumps by 2^rate. Of the integers up to 6, these gave
+# the lowest error on the tuning draws, by order.
+JUMP_RATES = {1: 3.0, 2: 5.0}
 
 # A policy, or None for the classical indicator -> errors of the episode's cases
 Measure = Callable[[Policy | None], Any]
