@@ -42,6 +42,8 @@ _SHARD = 50  # labelled episodes per file
 # How many labelled episodes there are for each one of the other kinds.
 _PER_AXIS_EPISODE, _PER_CASE, _PER_VALIDATION = 4, 5, 10
 _PER_LESSON, _PER_LOOP, _PER_VALIDATION_LOOP = 100, 35, 140
+# A loop whose budget reaches the finest mesh has no error left, and must not outvote the others.
+_LOOP_CLIP = 0.5
 
 
 def train(
@@ -199,7 +201,8 @@ def _fine_tune_forecast(run: Run, network: PolicyNet, cases: int) -> None:
     run.save("hindsight", reinforced=network.state_dict())
 
 
-def _validate_loops(run: Run, cases: int) -> dict[str, list[float]]:
+def _validate_loops(run: Run, cases: int) -> dict[str, np.ndarray]:
+    """Each stage's returns over those of the first."""
     stages = "fitted", "hindsight", "reinforced"
     returns = run.state.setdefault("loop_returns", {stage: [] for stage in stages})
     for number in tqdm(range(len(returns["fitted"]), cases), "validating on loops", disable=None):
@@ -213,4 +216,5 @@ def _validate_loops(run: Run, cases: int) -> dict[str, list[float]]:
                 loop_rewards.reward(network, rehearsal, reference, terms, weights)
             )
         run.save("hindsight")
-    return returns
+    gains = {stage: np.subtract(returns[stage], returns["fitted"]) for stage in stages}
+    return {stage: gain.clip(-_LOOP_CLIP, _LOOP_CLIP) for stage, gain in gains.items()}
