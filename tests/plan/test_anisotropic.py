@@ -185,4 +185,22 @@ def test_a_policy_of_format_1_is_refused_and_nothing_changes(policy):
 def test_a_galerkin_solution_with_singular_corners_beats_mfems_anisotropic_zz():
     ours = anisotropic.by_policy("default", True, norm="h1")
     theirs = partial(anisotropic.anisotropic_zz, 0.5)
-    assert (np.divide(*(anisotropic.on_the_star(m, 1, 0)[0] for m in (ours, theirs))) < 1).all()
+    assert (np.divide(*(anisotropic.on_the_star(m, 3, 0) for m in (ours, theirs))) < 1).all()
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("goal", [{}, {"max_elements": 600}], ids=["marking", "budget"])
+def test_the_h1_error_converges_where_thin_elements_hang(order, goal):
+    """A hanging node's error is a steep gradient there, which a further split makes steeper."""
+    normal, errors = np.array([98.0, 19.0]), []
+    gradient = mfem.jit.vector(vdim=2)(lambda x: normal / np.cosh(np.sum(x * normal) - 61) ** 2)
+    for by_axis in False, True:
+        u = h1(mesh := box(8), order=order)
+        amr = RefinementController(u, norm="h1", anisotropic=by_axis, **goal)
+        project = partial(interpolate, u, lambda x: np.tanh(x @ normal - 61))
+        if goal:
+            amr.fit(project)
+        while not goal and (project() or mesh.GetNE() < 600):
+            amr.adapt()
+        errors.append(u.ComputeGradError(gradient, [mfem.IntRules.Get(g, 12) for g in range(4)]))
+    assert errors[1] < errors[0] / 1.5

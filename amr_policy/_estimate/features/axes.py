@@ -22,6 +22,7 @@ from functools import cache
 
 import numpy as np
 
+from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.features.observation import (
     CAP,
     Units,
@@ -57,6 +58,9 @@ _FACE = 13
 ) = range(_FACE)
 _ENERGIES = 4  # of the modes whose degree along the axis is: p; p and no other; p - 1; above 0
 COUNT = 2 * _FACE + _ENERGIES + 6 + 6
+_BROADER = 1.4  # an element hangs on a neighbour whose face is this many times its own
+_SLIVER = 6.0  # an element is one if it hangs on a face that is this many times its width
+_PASSED_ON = 1 / 16  # about this share of a neighbour's s^2 reaches a sliver through its nodes
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ class AxisObservation:
     mismatch: np.ndarray  # (n, dim) s^2
     twist: np.ndarray  # (n, dim) over s^2
     stiffness: np.ndarray  # (n, dim) 1 / width^2
+    slivers: np.ndarray  # (rows, 3) an element, its axis, and a sliver that hangs on it there
 
     def features(self, elements: np.ndarray) -> np.ndarray:
         """(elements, dim, COUNT) float32, all finite."""
@@ -99,6 +104,29 @@ class AxisObservation:
         scale = self.units.scale(self.mesh.volume, self.mismatch.T, stiffness)
         return scale, self.units.of_error(norm)
 
+    def charge_slivers(self, columns: np.ndarray) -> None:
+        """Moves a sliver's H1 error to the element that it hangs on. Collective.
+
+        Its hanging nodes take the neighbour's error d along their face, which gives it the gradient
+        d / width. Halving it would double that, without end; only halving that face removes it.
+        `columns` are those of an `ErrorModel` by axis.
+        """
+        breadth, stiffness = self.faces[..., _BREADTH], self.stiffness
+        aspect = np.sqrt(stiffness / stiffness.min(axis=1, keepdims=True))
+        hangs = (breadth > _BROADER) & (breadth * aspect[..., None] > _SLIVER)
+        passed = _PASSED_ON * (self.faces[..., _OTHER_SCALE] * hangs).max(axis=2)
+        share = (passed / (np.maximum(passed, self.mismatch) + 1e-30)).T
+        owed = np.zeros(self.mesh.halo.rows)
+        owed[: self.mesh.count] = (columns[0] * share).sum(axis=0)
+        self.mesh.halo.fill(owed)
+        columns[[0, 1, 3]] *= 1 - share
+        element, axis, sliver = self.slivers.T
+        by_face = np.zeros_like(columns[0])
+        np.add.at(by_face, (axis, element), owed[sliver])
+        along = (by_face.sum(axis=0) - by_face) / max(self.mesh.dim - 1, 1)
+        smooth = ErrorModel.from_indicator(along, 2.0)
+        columns += [*smooth.columns(), along / 16, along * 16]
+
 
 def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisObservation:
     """The mesh must have `across`. Collective over its team."""
@@ -123,11 +151,12 @@ def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisO
     boxes, planes = np.isin(mesh.codes, BOXES), SHAPES[BOXES[dim - 2]].planes
     sides = np.abs(planes).argmax(axis=1) * 2 + (planes.sum(axis=1) > 0)
     entry_side = np.full(len(links.neighbours), -1, np.int8)
+    is_sliver = np.zeros(len(links.neighbours), np.bool_)
     geometry = links, mesh.across, boxes, sides, frames.centre, frames.inverse, edges
     polynomials = taylor, recurrence(dim, degree), field.order, 1 / units.field
 
     def compare(start: int, stop: int) -> None:
-        _compare(start, stop, *geometry, *polynomials, faces, entry_side)
+        _compare(start, stop, *geometry, *polynomials, faces, entry_side, is_sliver)
 
     in_chunks(compare, count, CHUNK, threads)
     touching = (faces[..., _AREA] > 0).sum(axis=2)
@@ -142,7 +171,10 @@ def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisO
     stiffness = np.square(frames.inverse[:count] * units.length).sum(axis=2).astype(np.float32)
     twist = faces[..., _TWIST].sum(axis=2) / np.maximum(touching, 1)
     twist = np.minimum(twist / np.where(mismatch > 0, mismatch, np.inf), CAP).astype(np.float32)
-    return AxisObservation(mesh, field, units, faces, energy, mismatch, twist, stiffness)
+    entries = np.flatnonzero(is_sliver)
+    owners = np.searchsorted(links.starts, entries, "right") - 1
+    slivers = np.column_stack([owners, entry_side[entries] // 2, links.neighbours[entries]])
+    return AxisObservation(mesh, field, units, faces, energy, mismatch, twist, stiffness, slivers)
 
 
 def least_error(field: Function, norm: str) -> float:
@@ -155,7 +187,7 @@ def least_error(field: Function, norm: str) -> float:
     if not field.continuous or field.reduced:
         return 0.0
     smooth = 4**p / math.comb(2 * p, p) ** 2 / (2 * p + 1)
-    return 0.25 * smooth if norm == "h1" else 0.1 * smooth / (2 * (2 * p + 3) * (2 * p - 1))
+    return 0.75 * smooth if norm == "h1" else 0.1 * smooth / (2 * (2 * p + 3) * (2 * p - 1))
 
 
 @cache
@@ -248,6 +280,7 @@ def _compare(
     per_unit: float,
     faces: np.ndarray,
     entry_side: np.ndarray,
+    is_sliver: np.ndarray,
 ) -> None:
     dim, terms = inverse.shape[1], taylor.shape[2]
     theirs, ours = np.empty((dim + 1, dim)), np.empty((dim + 1, dim))
@@ -280,6 +313,8 @@ def _compare(
                         breadth * 2 * half[b],
                         area * (1 if whole else min(2 * half[b], 1)),
                     )
+            thin = (depth * _SLIVER) ** 2 * steep.min() < steep[axis]
+            is_sliver[entry] = thin and breadth * _BROADER < 1
             # As in `jumps`: scale the mismatch back to this element's size.
             near, weight = 4 / (1 + depth) ** 2, area / 2 ** (dim - 1)
             slopes[:] = 0.0  # of each mismatch along the face

@@ -100,6 +100,9 @@ class FeatureEstimator:
         with request.clock.stage("inference"), mesh.halo.team.together():
             in_chunks(work, len(rough), _BATCH, request.threads)
             self._check(result)
+        if is_h1 and snapshot.field.continuous:
+            observation.charge_slivers(result)
+            result = rounded(result)
         return ErrorModel.of(result, unit)
 
     def _check(self, result: np.ndarray) -> None:
