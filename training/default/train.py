@@ -41,7 +41,7 @@ _EPISODES = {"built-in": 5600, "own": 100}
 _SHARD = 50  # labelled episodes per file
 # How many labelled episodes there are for each one of the other kinds.
 _PER_AXIS_EPISODE, _PER_CASE, _PER_VALIDATION = 4, 5, 10
-_PER_LESSON, _PER_LOOP, _PER_VALIDATION_LOOP = 100, 35, 140
+_PER_LESSON, _PER_LOOP, _PER_VALIDATION_LOOP = 100, 20, 140
 # A loop whose budget reaches the finest mesh has no error left, and must not outvote the others.
 _LOOP_CLIP = 0.5
 
