@@ -74,7 +74,8 @@ def plan(
     gain, (decay, _, later, _) = model.gain, model.factors()
     second = gain * decay * (1 - later) / (1 - decay)  # the gain of the second level
     if tied is not None:
-        _add_halvings(top, gain, second, later, np.where(tied, 0, room), histogram)
+        by_axis = map(np.ascontiguousarray, (gain, second, later, np.where(tied, 0, room)))
+        _add_halvings(top, *by_axis, histogram)  # one layout, so one compilation
         gain, second = (column[:, tied].sum(axis=0) for column in (gain, second))
         later, room = later[:, tied].mean(axis=0), room[:, tied].min(axis=0)
     with np.errstate(divide="ignore"):

@@ -112,6 +112,9 @@ MODES = {
     "anisotropic": _with(f"{BUDGET} anisotropic=1 max_depth=3 rebalance=1", *QUAD.there_and_on()),
     "anisotropic Apply": _with("u fraction=0.5 anisotropic=1 nc_limit=2", *AGAIN * 3, "dump"),
     "anisotropic step": _with(f"{BUDGET} anisotropic=1 interval=0.03", *QUAD.time_loop(8)),
+    "anisotropic slivers": _with(
+        "u fraction=0.2 anisotropic=1 norm=h1", *AGAIN * 8, "dump", fields=TWO[:1]
+    ),
     "anisotropic in 3D": _with(
         "u max_elements=200 anisotropic=1 max_depth=2", *HEX.there_and_on(), mesh="inline-hex"
     ),

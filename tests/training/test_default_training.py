@@ -82,7 +82,9 @@ def test_labels_of_axes_put_the_error_on_the_axis_that_the_field_varies_along():
     assert gain[1].sum() == pytest.approx(15 / 16 * squared_errors(u, exact).sum(), rel=0.02)
     assert gain[0].sum() == pytest.approx(1e-6 * gain[1].sum(), rel=0.02)
     shares = samples[:, axis_labels.TARGETS][:, [2, 4, 5, 6]]  # of L2 errors, over four levels
-    assert np.median(shares, axis=0) == pytest.approx(1 / 16, rel=0.15)
+    assert np.median(shares[:, :2], axis=0) == pytest.approx(1 / 16, rel=0.02)
+    # On coarser elements the exponential is further from a parabola.
+    assert np.median(shares[:, 2:], axis=0) == pytest.approx(1 / 16, rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -107,11 +109,14 @@ def test_regression_finds_the_mean_and_not_the_median():
     torch.manual_seed(0)
     samples = torch.ones(4096, labels.WIDTH)
     samples[::4, labels.TARGETS] = 9.0
+    shares = torch.tensor([1, 0.5, 1] * 2)  # a gain is part of the error
+    samples[:, labels.TARGETS] *= shares
     network, settings = FeatureNet(16, 2), regression.Regression(epochs=12, batch=128)
     optimisers = regression.make_optimisers(network)
     for epoch in range(settings.epochs):
         regression.fit_epoch(network, optimisers, samples, settings, epoch, 0)
-    assert network(samples[:1, :COUNT]).exp().detach().numpy() == pytest.approx(3, rel=0.1)
+    means = network(samples[:1, :COUNT]).exp().detach() / shares
+    assert means.numpy() == pytest.approx(3, rel=0.1)
 
 
 def test_reinforce_corrects_a_network_that_prefers_the_wrong_elements():
@@ -138,7 +143,7 @@ def test_reinforce_corrects_a_network_that_prefers_the_wrong_elements():
             share_of_faces = (4 * features[:, COUNT - 7 : COUNT - 6]).exp() - 0.1
             return (self.trust * (4 * share_of_faces - 3)).expand(-1, 6)
 
-    network, settings = Biased(), reinforce.Reinforce(cases=4, deviation=1.0, anchor=0.0)
+    network, settings = Biased(), reinforce.Reinforce(cases=16, passes=1, deviation=1.0, anchor=0.0)
     before = reinforce.validate(network, Wall, 1, 0)[0]
     optimiser = torch.optim.Adam(network.parameters(), 0.5)
     for number in range(16):

@@ -137,7 +137,8 @@ def test_the_recorded_command_repeats_the_run(tmp_path, capsys):
     [
         ("--problem heat", "choose from static, advection, burgers"),
         ("--problem advection --function steps", "choose from bumps, circles"),
-        ("--problem mine.py:Heat", "needs --arch features"),
+        ("--problem mine.py:Heat", "there is no problem file mine.py"),
+        ("--problem mine.py:Heat --arch ipn", "needs --arch features"),
         ("--arch features --reward exact", "does not take --reward"),
         ("--arch features --problem static", "trains the paper's networks"),
         ("--set rate=1", "unknown setting 'rate'"),
