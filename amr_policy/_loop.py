@@ -141,9 +141,7 @@ class Loop:
         look = core.look(paths=True)
         estimate = core.estimate(look, resolve=True)
         model = core.outlook(estimate.model, look.mesh, None).errors()
-        return _Survey(
-            look, estimate, Features.of(model.whole(), look.mesh), core.total(model), given
-        )
+        return _Survey(look, estimate, Features.of(model, look.mesh), core.total(model), given)
 
     def _has_failed(self, survey: _Survey) -> bool:
         outrun = survey.features.size > _OUTRUN * self._size
@@ -154,10 +152,10 @@ class Loop:
         if self._version is None or self._has_failed(survey):
             result = self._surround(survey)
             # The margin counts elements, and those that it was measured in may have been coarse.
-            self._margin *= min(result.smallest / survey.features.size, 1.0)
+            self._margin *= min(result.smallest / survey.features.width, 1.0)
         else:
             if self._watch or self._team.max(self._version != self._host.version()):
-                self._margin = survey.features.size  # it may have none left
+                self._margin = survey.features.width  # it may have none left
             result = self._core.result(0, 0, "waiting")
             self._settle(result, survey.error)
         self._schedule.start(t)
@@ -215,7 +213,7 @@ class Loop:
                 bend = heading.bend(earlier, time)
                 return forecast.drift(read, time / span, speed * time, bend, features.share)
 
-        crossing = features.size / speed if speed else math.inf
+        crossing = features.width / speed if speed else math.inf
         return _Pace(speed, full, crossing, over, change, unchecked)
 
     def _renew(self, t: float, survey: _Survey, pace: _Pace, watch: Watch) -> AdaptResult:

@@ -33,17 +33,20 @@ class Features:
     size: float
     rate: float  # one refinement divides their squared error by 2^rate
     mesh: MeshSnapshot
+    width: float  # across the features: less than `size` where elements are split by axis
 
     @classmethod
     def of(cls, model: ErrorModel, mesh: MeshSnapshot) -> "Features":
         """The size is that of the sharpest features, so it is not misled by an overrun mesh."""
         team, level = mesh.halo.team, np.log2(mesh.volume) / -mesh.dim
+        narrowing, model = _narrowing(model, mesh), model.whole()
         finest = team.max(level.max(initial=-np.inf))
         sharp = model.error * model.decay ** (finest - level)  # if all were of the finest size
         terms = model.error, -model.error * np.log2(model.decay), sharp, sharp * level
         error, rate, total, moment = team.sum(np.sum(terms, axis=1))
         size = _settled(2 ** -(moment / total if total else finest))
-        return cls(model.error / (error or 1.0), size, _settled(rate / (error or 1.0)), mesh)
+        share, rate = model.error / (error or 1.0), _settled(rate / (error or 1.0))
+        return cls(share, size, rate, mesh, size * narrowing)
 
     def mean(self, values: np.ndarray) -> float:
         """Over the features. Collective."""
@@ -104,6 +107,16 @@ def _settled(value: float) -> float:
     return float(rounded(np.array([value], np.float64))[0])
 
 
+def _narrowing(model: ErrorModel, mesh: MeshSnapshot) -> float:
+    """The length of the axes that have the error, over their elements' size. Collective."""
+    if not model.by_axis:
+        return 1.0
+    lengths = -np.log(np.linalg.norm(mesh.frames.inverse[: mesh.count], axis=2)).T
+    moment = np.sum(model.error * (lengths - lengths.mean(axis=0)))
+    moment, error = mesh.halo.team.sum(np.array([moment, model.error.sum()]))
+    return _settled(min(math.exp(moment / (error or 1.0)), 1.0))
+
+
 def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
     """Features move by one element in the time `crossing`.
 
@@ -149,7 +162,7 @@ def extension(features: Features, learned: Corrections | None) -> float:
 def margin(features: Features, remesh_cost: float) -> float:
     """How far a mesh reaches beyond features whose motion is not known yet."""
     elements = _MARGIN[0] + _MARGIN[1] * min(features.rate, 6)
-    return max(elements * (remesh_cost / 40) ** 0.25, 1.5) * features.size
+    return max(elements * (remesh_cost / 40) ** 0.25, 1.5) * features.width
 
 
 def margin_lasts(margin: float, speed: float, full_speed: float) -> float:
