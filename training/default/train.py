@@ -197,7 +197,9 @@ def _fine_tune_forecast(run: Run, network: PolicyNet, cases: int) -> None:
         case = _rehearsal(run, play.LOOPS, number)
         path.append(torch.from_numpy(loop_rewards.update(network, path[-1].numpy(), *case)))
         run.save("hindsight", search=path)
-    search.assign(network.forecast, search.averaged([weights.numpy() for weights in path]))
+    # Half of the way keeps most of what helps all problems, and little of what suits only these.
+    reached = search.averaged([weights.numpy() for weights in path])
+    search.assign(network.forecast, (path[0].numpy() + reached) / 2)
     run.save("hindsight", reinforced=network.state_dict())
 
 
