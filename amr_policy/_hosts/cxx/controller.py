@@ -1,9 +1,16 @@
 """The object behind `amr_policy::RefinementController`."""
 
+import importlib
+from contextlib import suppress
 from typing import Any
 
 from amr_policy._controller import RefinementController
 from amr_policy._hosts.cxx.program import CxxProgram
+
+# numba loads scipy's BLAS with its first kernel. Only during this import does the header keep a
+# BLAS from starting a thread for every core.
+with suppress(ImportError):
+    importlib.import_module("scipy.linalg")
 
 
 class CxxController(RefinementController):
