@@ -2,7 +2,7 @@
 
 import sys
 
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

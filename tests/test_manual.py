@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 import pytest
 
-from amr_policy._cli import cli
+from amr_policy._programs.cli import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

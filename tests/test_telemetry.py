@@ -19,7 +19,7 @@ import {module}
 """
 
 
-@pytest.mark.parametrize("module", ["amr_policy", "amr_policy.export", "amr_policy._cli"])
+@pytest.mark.parametrize("module", ["amr_policy", "amr_policy.export", "amr_policy._programs.cli"])
 @pytest.mark.parametrize(("given", "expected"), [(None, "1"), ("0", "0")])
 def test_telemetry_is_off_before_onnxruntime_loads_unless_the_user_chose(module, given, expected):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("ORT_")}

@@ -7,7 +7,7 @@ import mfem.ser as mfem
 import numpy as np
 
 from amr_policy import RefinementController
-from amr_policy._sim.meshes import centres, refine
+from amr_policy._programs.sim.meshes import centres, refine
 from amr_policy.training.default.episodes import copy_of
 from amr_policy.training.problem import BrokenContract, Problem, users_call
 

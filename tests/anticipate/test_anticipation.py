@@ -4,7 +4,7 @@ import pytest
 from mfem_cases import bump, h1, jittered, l2, settle
 
 from amr_policy import RefinementController
-from amr_policy._sim.meshes import box, centres, depths, refine, sample
+from amr_policy._programs.sim.meshes import box, centres, depths, refine, sample
 
 
 def distance_to_path(points, path, periodic=False):

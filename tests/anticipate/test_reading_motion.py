@@ -9,8 +9,8 @@ from mfem_cases import bump, h1, jittered, l2
 
 from amr_policy._anticipate.change import read_change
 from amr_policy._hosts.common.reading import read_field, take_snapshot
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import box, centres, refine
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import box, centres, refine
 
 
 def between(field, before, after):

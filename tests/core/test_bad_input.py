@@ -4,8 +4,8 @@ import pytest
 from mfem_cases import field_on, front, h1, l2, moved, state
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import follow_mesh
-from amr_policy._sim.meshes import box, sample
+from amr_policy._programs.sim.fields import follow_mesh
+from amr_policy._programs.sim.meshes import box, sample
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import pytest
 from mfem_cases import bump, front, h1, l2, moved, state
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate, l2_error
-from amr_policy._sim.meshes import box, centres, depths, refine, sample, sizes
+from amr_policy._programs.sim.fields import interpolate, l2_error
+from amr_policy._programs.sim.meshes import box, centres, depths, refine, sample, sizes
 
 DT = 0.002
 

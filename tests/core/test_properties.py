@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from mfem_cases import bump, field_on, h1, jittered, l2, largest_depth_step, mass
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate, l2_error
-from amr_policy._sim.meshes import box, depths, sample
+from amr_policy._programs.sim.fields import interpolate, l2_error
+from amr_policy._programs.sim.meshes import box, depths, sample
 
 
 def mixed():

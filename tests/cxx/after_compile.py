@@ -10,7 +10,7 @@ import twin
 from numba.core.dispatcher import Dispatcher
 from scripts import MESHES, MODES
 
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 from amr_policy._support.kernel_cache import KernelCache
 
 

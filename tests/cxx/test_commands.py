@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from builds import HERE, run
 
-from amr_policy._cli import main
 from amr_policy._hosts.cxx import building
+from amr_policy._programs.cli import main
 
 
 def test_config_names_files_that_exist(capsys):

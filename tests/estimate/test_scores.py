@@ -8,8 +8,8 @@ from mfem_cases import bump, field_on, front, h1, jittered, l2, moved
 
 from amr_policy import RefinementController
 from amr_policy._plan.marking import top_k
-from amr_policy._sim.fields import interpolate, squared_errors
-from amr_policy._sim.meshes import box, centres, depths, refine, sample
+from amr_policy._programs.sim.fields import interpolate, squared_errors
+from amr_policy._programs.sim.meshes import box, centres, depths, refine, sample
 
 
 def test_the_runtime_loads_no_training_libraries():

@@ -5,10 +5,14 @@ import json
 
 import pytest
 
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 
 # Every run of the command forks, and would import these anew.
-for module in "amr_policy._files.picture", "amr_policy._files.viewers", "scipy.spatial":
+for module in (
+    "amr_policy._programs.files.picture",
+    "amr_policy._programs.files.viewers",
+    "scipy.spatial",
+):
     importlib.import_module(module)
 
 

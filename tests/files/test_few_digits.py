@@ -6,9 +6,9 @@ import pytest
 from mfem_cases import h1, moved
 
 from amr_policy import RefinementController
-from amr_policy._files.rounding import EXACT, rounding_of
-from amr_policy._sim.fields import interpolate, squared_errors
-from amr_policy._sim.meshes import box
+from amr_policy._programs.files.rounding import EXACT, rounding_of
+from amr_policy._programs.sim.fields import interpolate, squared_errors
+from amr_policy._programs.sim.meshes import box
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 

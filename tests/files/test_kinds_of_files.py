@@ -11,8 +11,8 @@ from matplotlib.image import imread
 from mfem_cases import DATA, field_on, h1, jittered, l2
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import box, refine
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import box, refine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 

@@ -13,10 +13,10 @@ import pytest
 from matplotlib.image import imread
 
 from amr_policy import RefinementController
-from amr_policy._cli import main
-from amr_policy._files import isolation
-from amr_policy._sim.fields import interpolate, new_field
-from amr_policy._sim.meshes import box, centres, depths, refine, sample
+from amr_policy._programs.cli import main
+from amr_policy._programs.files import isolation
+from amr_policy._programs.sim.fields import interpolate, new_field
+from amr_policy._programs.sim.meshes import box, centres, depths, refine, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"

@@ -10,9 +10,9 @@ from mfem_cases import DATA, field_on, h1, jittered, l2
 from rank_files import loaded, printed, text_of, with_tree
 
 from amr_policy import RefinementController
-from amr_policy._cli import main
-from amr_policy._sim.fields import node_points
-from amr_policy._sim.meshes import centres, depths, refine
+from amr_policy._programs.cli import main
+from amr_policy._programs.sim.fields import node_points
+from amr_policy._programs.sim.meshes import centres, depths, refine
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.image import imread
 from mfem_cases import DATA
 
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 PAGE = (Path(__file__).parents[2] / "docs" / "saved-files.md").read_text()

@@ -9,8 +9,8 @@ import pytest
 from mfem_cases import bump, field_on, front, h1, l2, settle, state, values
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import box, sample
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import box, sample
 
 
 def by_hand(vertices, elements):

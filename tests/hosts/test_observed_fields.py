@@ -7,8 +7,8 @@ from mfem_cases import bump, field_on, front, h1, jittered, l2, state, values
 
 from amr_policy import RefinementController
 from amr_policy._hosts.common.vector_elements import read_vector_field
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import box, centres, sample
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import box, centres, sample
 
 ND, RT = mfem.ND_FECollection, mfem.RT_FECollection
 LEFT, RIGHT = bump([0.25, 0.5]), bump([0.75, 0.5])

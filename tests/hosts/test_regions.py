@@ -6,8 +6,8 @@ import pytest
 from mfem_cases import bump, front, h1, settle, state
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import follow_mesh
-from amr_policy._sim.meshes import box, centres, depths
+from amr_policy._programs.sim.fields import follow_mesh
+from amr_policy._programs.sim.meshes import box, centres, depths
 
 FLOW = {"velocity": [0, 1], "horizon": 0.1}
 

@@ -4,7 +4,7 @@ import pytest
 from mfem_cases import DATA, h1, l2, mass, state, values
 
 from amr_policy import RefinementController
-from amr_policy._sim.meshes import sample
+from amr_policy._programs.sim.meshes import sample
 
 NAMES = sorted(path.name for path in DATA.iterdir() if path.suffix in (".mesh", ".msh"))
 

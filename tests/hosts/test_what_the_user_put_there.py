@@ -7,8 +7,8 @@ import sequences
 from mfem_cases import bump, front, h1, jittered, l2, mass, moved, settle
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import box, centres, refine, sizes
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import box, centres, refine, sizes
 
 
 @pytest.mark.parametrize("first", range(0, 60, 20))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from amr_policy import RefinementController
 from amr_policy._hosts.pymfem.link import Mpi4pyLink
 from amr_policy._plan.marking import top_k
-from amr_policy._sim.fields import interpolate, l2_error, new_field
+from amr_policy._programs.sim.fields import interpolate, l2_error, new_field
 from amr_policy._support.team import Team
 
 comm = MPI.COMM_WORLD

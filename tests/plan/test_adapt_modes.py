@@ -4,8 +4,8 @@ import pytest
 from mfem_cases import bump, field_on, front, h1, l2, largest_depth_step, settle
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import follow_mesh, interpolate, l2_error
-from amr_policy._sim.meshes import box, centres, depths, sample, sizes
+from amr_policy._programs.sim.fields import follow_mesh, interpolate, l2_error
+from amr_policy._programs.sim.meshes import box, centres, depths, sample, sizes
 
 
 def uniformly_refined(mesh, times):

@@ -9,8 +9,8 @@ import pytest
 from mfem_cases import DATA, field_on, h1, jittered, l2, mass, settle, state, values
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import follow_mesh, interpolate, l2_error
-from amr_policy._sim.meshes import box, centres
+from amr_policy._programs.sim.fields import follow_mesh, interpolate, l2_error
+from amr_policy._programs.sim.meshes import box, centres
 from amr_policy.training.studies import anisotropic
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"

@@ -6,8 +6,8 @@ import steady_problems
 from mfem_cases import bump, front, h1, l2, settle
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import box
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import box
 
 
 @pytest.mark.parametrize("seed", [*range(12), 1022, 1256, 1368])

@@ -9,7 +9,7 @@ import pytest
 from mfem_cases import front, h1, jittered, l2
 
 from amr_policy import RefinementController
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 LAYERS = f"{Path(__file__).parents[2] / 'examples' / 'own_problem.py'}:Layers"

@@ -12,9 +12,9 @@ import numpy as np
 import onnx
 import pytest
 
-from amr_policy._cli import main
 from amr_policy._policy.file import MAX_BYTES, METADATA_KEY, check_policy, shipped_policies
 from amr_policy._policy.network import load_policy
+from amr_policy._programs.cli import main
 from amr_policy.export._export import restore_network
 from amr_policy.export._verify import by_onnxruntime, by_torch
 from amr_policy.training.checkpoint import load_checkpoint

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 import pytest
 
-from amr_policy._sim.buffered import Buffered, Disc
-from amr_policy._sim.fields import interpolate, new_field
-from amr_policy._sim.jumps import squared_jumps
-from amr_policy._sim.meshes import box, refine
-from amr_policy._sim.thresholded import Thresholded
-from amr_policy._sim.tree import Tree
+from amr_policy._programs.sim.buffered import Buffered, Disc
+from amr_policy._programs.sim.fields import interpolate, new_field
+from amr_policy._programs.sim.jumps import squared_jumps
+from amr_policy._programs.sim.meshes import box, refine
+from amr_policy._programs.sim.thresholded import Thresholded
+from amr_policy._programs.sim.tree import Tree
 from amr_policy.training.studies.loops import PROBLEMS, Case, compare
 from amr_policy.training.studies.loops.case import CACHE_VARIABLE
 from amr_policy.training.studies.loops.comparison import verdict

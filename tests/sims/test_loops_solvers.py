@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import special
 
-from amr_policy._sim.box_dg import BoxDG
-from amr_policy._sim.box_kernels import ADVECTION, BURGERS, COMPONENTS, EULER, GAMMA, SOUND
-from amr_policy._sim.fields import interpolate, l2_error, new_field, node_points
-from amr_policy._sim.meshes import box, centres, refine, sizes
-from amr_policy._sim.reaction import ReactionDiffusion
-from amr_policy._sim.tree import Tree
+from amr_policy._programs.sim.box_dg import BoxDG
+from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, COMPONENTS, EULER, GAMMA, SOUND
+from amr_policy._programs.sim.fields import interpolate, l2_error, new_field, node_points
+from amr_policy._programs.sim.meshes import box, centres, refine, sizes
+from amr_policy._programs.sim.reaction import ReactionDiffusion
+from amr_policy._programs.sim.tree import Tree
 from amr_policy.training.studies.loops.loop import weighted_samples
 from amr_policy.training.studies.loops.problems import delaunay, gas
 

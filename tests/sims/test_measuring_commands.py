@@ -13,15 +13,15 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from amr_policy._bench import suites
-from amr_policy._bench.memory import extra_megabytes
-from amr_policy._bench.palette import colour, styles
-from amr_policy._bench.scene import Scene
-from amr_policy._cli import main
-from amr_policy._cli._progress import progress
-from amr_policy._cli.evaluate import command as evaluate
-from amr_policy._sim import showcase
-from amr_policy._sim.stepping import STAGES
+from amr_policy._programs.bench import suites
+from amr_policy._programs.bench.memory import extra_megabytes
+from amr_policy._programs.bench.palette import colour, styles
+from amr_policy._programs.bench.scene import Scene
+from amr_policy._programs.cli import main
+from amr_policy._programs.cli._progress import progress
+from amr_policy._programs.cli.evaluate import command as evaluate
+from amr_policy._programs.sim import showcase
+from amr_policy._programs.sim.stepping import STAGES
 from amr_policy._support.tables import markdown
 from amr_policy.training.studies import euler, fronts, wallclock
 from amr_policy.training.studies.loops.problems import PROBLEMS
@@ -71,7 +71,7 @@ def test_demo_needs_only_the_base_dependencies_and_speaks_before_it_loads_mfem(t
         "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'torch', 'onnx', 'tqdm']));"
         "sys.addaudithook(lambda event, what: event == 'import' and what[0] == 'mfem.ser'"
         " and print('mfem.ser', file=sys.stderr));"
-        "from amr_policy._cli import main; sys.exit(main(['demo']))"
+        "from amr_policy._programs.cli import main; sys.exit(main(['demo']))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, text=True, capture_output=True, check=True

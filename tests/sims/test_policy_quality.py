@@ -7,7 +7,7 @@ measure, an error over the baseline's, must also be lower than with the network 
 import pytest
 from constant_policy import constant_policy
 
-from amr_policy._sim import showcase
+from amr_policy._programs.sim import showcase
 from amr_policy.training.paper.evaluation import baseline_methods, by_policy, performances
 from amr_policy.training.paper.problems import Case
 from amr_policy.training.studies import (

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from amr_policy._sim.adaptive import carry
-from amr_policy._sim.pulses import Pulse
+from amr_policy._programs.sim.adaptive import carry
+from amr_policy._programs.sim.pulses import Pulse
 from amr_policy.training.studies import grid
 from amr_policy.training.studies.report import geometric_mean, mean, ratio
 from amr_policy.training.studies.threshold import errors_at, thresholds

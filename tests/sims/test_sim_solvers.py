@@ -4,9 +4,9 @@ import mfem.ser as mfem
 import numpy as np
 import pytest
 
-from amr_policy._sim.advection import Advection
-from amr_policy._sim.fields import interpolate, l2_error, new_field
-from amr_policy._sim.meshes import SHAPES, box, centres, refine, sample, sizes
+from amr_policy._programs.sim.advection import Advection
+from amr_policy._programs.sim.fields import interpolate, l2_error, new_field
+from amr_policy._programs.sim.meshes import SHAPES, box, centres, refine, sample, sizes
 from amr_policy.training.studies.gas import Euler, conserved, reference_density
 
 

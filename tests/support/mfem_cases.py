@@ -5,8 +5,8 @@ from pathlib import Path
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.fields import interpolate
-from amr_policy._sim.meshes import SHAPES, depths
+from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.meshes import SHAPES, depths
 
 DATA = Path(mfem.__file__).parent / "external" / "ser" / "data"
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 from amr_policy import RefinementController
-from amr_policy._sim.fields import interpolate, new_field, to_scipy
-from amr_policy._sim.meshes import box, sample
+from amr_policy._programs.sim.fields import interpolate, new_field, to_scipy
+from amr_policy._programs.sim.meshes import box, sample
 
 MESHES = (
     lambda: box(4),

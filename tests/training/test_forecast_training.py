@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from amr_policy._anticipate.forecast import Corrections
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.default import episodes, hindsight, search
 from amr_policy.training.default import train as training

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from amr_policy._cli import main
 from amr_policy._policy.file import shipped_policies
+from amr_policy._programs.cli import main
 
 SOURCE = """
 import numpy as np
-from amr_policy._sim.fields import interpolate, new_field, node_points
-from amr_policy._sim.meshes import box
+from amr_policy._programs.sim.fields import interpolate, new_field, node_points
+from amr_policy._programs.sim.meshes import box
 from amr_policy.training import Problem
 
 class Front(Problem):

@@ -5,8 +5,8 @@ import shlex
 
 import pytest
 
-from amr_policy._cli import main
-from amr_policy._cli.reproduce import command
+from amr_policy._programs.cli import main
+from amr_policy._programs.cli.reproduce import command
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.paper.evaluation import (
     baseline_methods,

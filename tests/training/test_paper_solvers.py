@@ -4,8 +4,8 @@ import mfem.ser as mfem
 import numpy as np
 import pytest
 
-from amr_policy._sim.advection import Advection
-from amr_policy._sim.fields import squared_errors
+from amr_policy._programs.sim.advection import Advection
+from amr_policy._programs.sim.fields import squared_errors
 from amr_policy.training.paper.advection import advect
 from amr_policy.training.paper.burgers import DIRECTION, burgers
 from amr_policy.training.paper.cells import Cells

@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from amr_policy._cli import main
+from amr_policy._programs.cli import main
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.paper.recipes import make_recipe
 from amr_policy.training.paper.search import search

@@ -17,7 +17,7 @@ from amr_policy._hosts.common.reading import read_connectivity, read_coordinates
 from amr_policy._mesh.function import Block
 from amr_policy._mesh.reference import BOXES
 from amr_policy._mesh.snapshot import MeshSnapshot, mesh_snapshot
-from amr_policy._sim import fields
+from amr_policy._programs.sim import fields
 from amr_policy._support.team import ALONE
 from amr_policy.training.default import episodes, labels, problems
 from amr_policy.training.default.functions import log_uniform, random_function, sharp_function

@@ -17,7 +17,7 @@ from amr_policy._hosts.common.observed import Subject
 from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._hosts.common.remesh import Remesher
 from amr_policy._mesh.snapshot import Snapshot
-from amr_policy._sim.fields import new_field
+from amr_policy._programs.sim.fields import new_field
 from amr_policy._support.clock import Clock
 from amr_policy._support.team import ALONE
 from amr_policy.training.default.measure import squared_errors

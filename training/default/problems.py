@@ -5,8 +5,8 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim import fields, meshes
-from amr_policy._sim.advection import Advection
+from amr_policy._programs.sim import fields, meshes
+from amr_policy._programs.sim.advection import Advection
 from amr_policy.training.default.functions import log_uniform, random_function, resolved_function
 from amr_policy.training.default.meshes import notched_mesh, random_mesh, squeeze
 from amr_policy.training.default.simulations import draw_simulation, sampler, tree_for

@@ -10,7 +10,7 @@ import numpy as np
 from amr_policy import RefinementController
 from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._hosts.common.reading import take_snapshot
-from amr_policy._sim.fields import interpolate
+from amr_policy._programs.sim.fields import interpolate
 from amr_policy._support.clock import Clock
 from amr_policy.training.default import episodes
 from amr_policy.training.default.simulations import draw_simulation, tree_for

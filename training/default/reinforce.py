@@ -19,7 +19,7 @@ from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.features.observation import Observation, kind
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
-from amr_policy._sim.meshes import centres
+from amr_policy._programs.sim.meshes import centres
 from amr_policy.training.default import episodes
 from amr_policy.training.default.network import Network, element_part, logarithms
 from amr_policy.training.problem import Problem

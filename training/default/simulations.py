@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from amr_policy._sim import fields, meshes
-from amr_policy._sim.box_dg import BoxDG
-from amr_policy._sim.box_kernels import ADVECTION, BURGERS, EULER, SOUND
-from amr_policy._sim.polynomials import Polynomials
-from amr_policy._sim.reaction import ReactionDiffusion
-from amr_policy._sim.tree import Tree, tree_of
+from amr_policy._programs.sim import fields, meshes
+from amr_policy._programs.sim.box_dg import BoxDG
+from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, EULER, SOUND
+from amr_policy._programs.sim.polynomials import Polynomials
+from amr_policy._programs.sim.reaction import ReactionDiffusion
+from amr_policy._programs.sim.tree import Tree, tree_of
 from amr_policy.training.default.functions import log_uniform
 from amr_policy.training.studies.loops.problems import Solver, gas
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from amr_policy._sim.zz import zz
+from amr_policy._programs.sim.zz import zz
 from amr_policy.training.paper.problems import Case, Simulation
 
 Scorer = Callable[[Simulation, np.random.Generator], np.ndarray]

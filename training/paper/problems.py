@@ -12,8 +12,8 @@ import numpy as np
 
 from amr_policy._hosts.common.reading import read_coordinates, read_field, take_snapshot
 from amr_policy._mesh.frames import element_frames
-from amr_policy._sim.fields import follow_mesh
-from amr_policy._sim.meshes import box
+from amr_policy._programs.sim.fields import follow_mesh
+from amr_policy._programs.sim.meshes import box
 from amr_policy.training.paper.advection import advect
 from amr_policy.training.paper.burgers import DIRECTION, burgers
 from amr_policy.training.paper.cells import Cells, from_bernstein, to_bernstein

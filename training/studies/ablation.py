@@ -16,12 +16,12 @@ from tqdm import tqdm
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.snapshot import Snapshot
-from amr_policy._sim.adaptive import carry
-from amr_policy._sim.controlled import Policy, controlled, controller
-from amr_policy._sim.fields import new_field
-from amr_policy._sim.jumps import squared_jumps
-from amr_policy._sim.pulses import bumps, ring
-from amr_policy._sim.tree import tree_of
+from amr_policy._programs.sim.adaptive import carry
+from amr_policy._programs.sim.controlled import Policy, controlled, controller
+from amr_policy._programs.sim.fields import new_field
+from amr_policy._programs.sim.jumps import squared_jumps
+from amr_policy._programs.sim.pulses import bumps, ring
+from amr_policy._programs.sim.tree import tree_of
 from amr_policy.training.paper import evaluation, functions, problems
 from amr_policy.training.paper.seeds import Purpose, stream
 from amr_policy.training.studies import (

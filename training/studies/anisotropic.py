@@ -8,10 +8,10 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.fields import Function, follow_mesh, interpolate, l2_error, new_field
-from amr_policy._sim.meshes import box, sample
-from amr_policy._sim.zz import ZZ
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.fields import Function, follow_mesh, interpolate, l2_error, new_field
+from amr_policy._programs.sim.meshes import box, sample
+from amr_policy._programs.sim.zz import ZZ
 from amr_policy.training.studies import steady
 from amr_policy.training.studies.report import (
     Report,

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from amr_policy._sim.adaptive import Method, carry, uniform
-from amr_policy._sim.controlled import ZZ_RATE, Policy, variants
-from amr_policy._sim.pulses import Pulse, bumps, ring
+from amr_policy._programs.sim.adaptive import Method, carry, uniform
+from amr_policy._programs.sim.controlled import ZZ_RATE, Policy, variants
+from amr_policy._programs.sim.pulses import Pulse, bumps, ring
 from amr_policy.training.studies import grid
 from amr_policy.training.studies.report import (
     TARGETS,

@@ -9,9 +9,9 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.fields import new_field
-from amr_policy._sim.meshes import SHAPES, centres, sample
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.fields import new_field
+from amr_policy._programs.sim.meshes import SHAPES, centres, sample
 from amr_policy.training.studies import steady
 from amr_policy.training.studies.report import (
     Report,

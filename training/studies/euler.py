@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from amr_policy._sim.adaptive import START_PASSES, Adapt, uniform
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.fields import Function, follow_mesh, l2_error
-from amr_policy._sim.meshes import box
+from amr_policy._programs.sim.adaptive import START_PASSES, Adapt, uniform
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.fields import Function, follow_mesh, l2_error
+from amr_policy._programs.sim.meshes import box
 from amr_policy.training.studies.gas import GAMMA, Euler, conserved, reference_density
 from amr_policy.training.studies.report import (
     TARGETS,

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.fields import Function, interpolate, l2_error, new_field
-from amr_policy._sim.meshes import centres, refine, sample, sizes
-from amr_policy._sim.zz import zz, zz_h
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.fields import Function, interpolate, l2_error, new_field
+from amr_policy._programs.sim.meshes import centres, refine, sample, sizes
+from amr_policy._programs.sim.zz import zz, zz_h
 from amr_policy.training.studies.report import (
     TARGETS,
     Report,

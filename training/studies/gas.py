@@ -9,10 +9,10 @@ import mfem.ser as mfem
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from amr_policy._sim.box_dg import BoxDG
-from amr_policy._sim.box_kernels import EULER, GAMMA
-from amr_policy._sim.fields import Function, new_field, node_points
-from amr_policy._sim.tree import tree_of
+from amr_policy._programs.sim.box_dg import BoxDG
+from amr_policy._programs.sim.box_kernels import EULER, GAMMA
+from amr_policy._programs.sim.fields import Function, new_field, node_points
+from amr_policy._programs.sim.tree import tree_of
 
 COURANT = 0.18  # three-stage Runge-Kutta with quadratics is stable up to 0.209
 

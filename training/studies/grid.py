@@ -10,10 +10,10 @@ import mfem.ser as mfem
 import numpy as np
 from scipy import ndimage
 
-from amr_policy._sim.adaptive import Adapt, Method
-from amr_policy._sim.fields import follow_mesh
-from amr_policy._sim.meshes import centres, depths, refine
-from amr_policy._sim.zz import zz_h
+from amr_policy._programs.sim.adaptive import Adapt, Method
+from amr_policy._programs.sim.fields import follow_mesh
+from amr_policy._programs.sim.meshes import centres, depths, refine
+from amr_policy._programs.sim.zz import zz_h
 
 # (density on the finest grid, displacement over the interval in its cells) -> density
 Spread = Callable[[np.ndarray, np.ndarray], np.ndarray]

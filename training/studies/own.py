@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from amr_policy._sim.controlled import Policy, controller
+from amr_policy._programs.sim.controlled import Policy, controller
 from amr_policy.training.default.episodes import adapt, has_exact, solve_and_measure
 from amr_policy.training.problem import Problem, load_problem
 from amr_policy.training.problem_checks import rehearse

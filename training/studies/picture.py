@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from amr_policy._bench.palette import plain_ticks, styles
+from amr_policy._programs.bench.palette import plain_ticks, styles
 from amr_policy.training.studies.report import Curves, Report
 
 _COLUMNS = 5

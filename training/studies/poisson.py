@@ -12,10 +12,10 @@ import mfem.ser as mfem
 import numpy as np
 from scipy.sparse.linalg import spsolve
 
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.fields import follow_mesh, new_field, to_scipy
-from amr_policy._sim.meshes import centres, refine, sample, sizes
-from amr_policy._sim.zz import ZZ
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.fields import follow_mesh, new_field, to_scipy
+from amr_policy._programs.sim.meshes import centres, refine, sample, sizes
+from amr_policy._programs.sim.zz import ZZ
 from amr_policy.training.studies.report import (
     TARGETS,
     Report,

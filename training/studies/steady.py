@@ -14,8 +14,8 @@ import mfem.ser as mfem
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from amr_policy._sim.fields import follow_mesh, to_scipy
-from amr_policy._sim.meshes import centres, refine, sizes
+from amr_policy._programs.sim.fields import follow_mesh, to_scipy
+from amr_policy._programs.sim.meshes import centres, refine, sizes
 from amr_policy.training.studies.report import (
     Report,
     best_setting,

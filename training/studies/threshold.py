@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.adaptive import Adapt, Method
-from amr_policy._sim.fields import follow_mesh
-from amr_policy._sim.meshes import depths, sizes
-from amr_policy._sim.zz import ZZ
+from amr_policy._programs.sim.adaptive import Adapt, Method
+from amr_policy._programs.sim.fields import follow_mesh
+from amr_policy._programs.sim.meshes import depths, sizes
+from amr_policy._programs.sim.zz import ZZ
 
 HYSTERESES = (0.1, 0.5)
 

@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.fields import Function, interpolate, l2_error, new_field
-from amr_policy._sim.meshes import SHAPES, box
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.fields import Function, interpolate, l2_error, new_field
+from amr_policy._programs.sim.meshes import SHAPES, box
 from amr_policy.training.studies.report import (
     TARGETS,
     Report,

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from amr_policy._sim.controlled import Policy, controller
-from amr_policy._sim.pulses import Pulse, ring
-from amr_policy._sim.stepping import STAGES, Journey, Unchanged, travel
-from amr_policy._sim.thresholded import Thresholded
+from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.pulses import Pulse, ring
+from amr_policy._programs.sim.stepping import STAGES, Journey, Unchanged, travel
+from amr_policy._programs.sim.thresholded import Thresholded
 from amr_policy._support.tables import markdown
 from amr_policy.training.studies.report import (
     TARGETS,

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from amr_policy._sim.buffered import Buffered
-from amr_policy._sim.thresholded import Thresholded
+from amr_policy._programs.sim.buffered import Buffered
+from amr_policy._programs.sim.thresholded import Thresholded
 from amr_policy.training.studies.loops.case import Case
 from amr_policy.training.studies.loops.equal_cost import Dial, budget_dial
 from amr_policy.training.studies.loops.loop import Run

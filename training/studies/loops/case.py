@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from amr_policy._sim.tree import tree_of
+from amr_policy._programs.sim.tree import tree_of
 from amr_policy.training.studies.loops.loop import Finest, MakeScheme, Run, solve
 from amr_policy.training.studies.loops.problems import PROBLEMS
 

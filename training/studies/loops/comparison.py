@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from amr_policy._sim.controlled import Policy, controller
+from amr_policy._programs.sim.controlled import Policy, controller
 from amr_policy.training.studies.loops.baselines import Buffer
 from amr_policy.training.studies.loops.case import Case
 from amr_policy.training.studies.loops.equal_cost import AtCost, at_cost, scheme_dial

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._sim.fields import interpolate, new_field
-from amr_policy._sim.meshes import refine
-from amr_policy._sim.polynomials import Polynomials
-from amr_policy._sim.scheme import Scheme
-from amr_policy._sim.tree import Tree, rule_points, tree_of
+from amr_policy._programs.sim.fields import interpolate, new_field
+from amr_policy._programs.sim.meshes import refine
+from amr_policy._programs.sim.polynomials import Polynomials
+from amr_policy._programs.sim.scheme import Scheme
+from amr_policy._programs.sim.tree import Tree, rule_points, tree_of
 from amr_policy.training.studies.loops.problems import Instance, Problem
 
 MakeScheme = Callable[..., Scheme]  # (field, max_elements=, max_depth=)

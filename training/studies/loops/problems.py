@@ -9,14 +9,14 @@ import mfem.ser as mfem
 import numpy as np
 from scipy import spatial, special
 
-from amr_policy._sim.advection import Advection
-from amr_policy._sim.box_dg import BoxDG
-from amr_policy._sim.box_kernels import ADVECTION, BURGERS, EULER, GAMMA, SOUND
-from amr_policy._sim.fields import Function
-from amr_policy._sim.meshes import box
-from amr_policy._sim.pulses import Pulse, ring
-from amr_policy._sim.reaction import ReactionDiffusion
-from amr_policy._sim.tree import Leaves, Tree
+from amr_policy._programs.sim.advection import Advection
+from amr_policy._programs.sim.box_dg import BoxDG
+from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, EULER, GAMMA, SOUND
+from amr_policy._programs.sim.fields import Function
+from amr_policy._programs.sim.meshes import box
+from amr_policy._programs.sim.pulses import Pulse, ring
+from amr_policy._programs.sim.reaction import ReactionDiffusion
+from amr_policy._programs.sim.tree import Leaves, Tree
 
 EDGE = 0.002  # the width of an initial discontinuity: a quarter of a finest cell
 

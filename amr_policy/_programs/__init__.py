@@ -1,0 +1,1 @@
+"""Programs on top of the controller: commands, file readers, benchmarks and small solvers."""

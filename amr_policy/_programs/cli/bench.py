@@ -1,0 +1,135 @@
+"""`amr-policy bench`: latency and memory against MFEM's ZZ estimator."""
+
+import json
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import click
+
+from amr_policy._programs.cli._output import check_picture_path, read_stored, stored_option
+from amr_policy._support.tables import markdown
+
+SHAPES = ("quad", "triangle", "hex", "tet")
+CALLS = ("mark", "mark-velocity", "adapt")
+TITLES = {
+    "mark": "mark, µs per element",
+    "mark-velocity": "mark with a velocity, µs per element",
+    "adapt": "adapt to a budget with a velocity, µs per element",
+    "paper": "mark with the paper's architectures, µs per element",
+    "huge": "mark on 10⁷ quads, µs per element",
+    "startup": "From import to the first marks",
+    "drift": "Resident memory along a run",
+}
+
+
+@click.command("bench")
+@click.argument("policy", default="default")
+@click.option("--shape", "shapes", type=click.Choice(SHAPES), multiple=True, help="[default: all]")
+@click.option("--order", "orders", type=click.IntRange(1, 8), multiple=True, help="[default: 2]")
+@click.option(
+    "--elements",
+    "sizes",
+    type=click.FloatRange(100, 1e8),
+    metavar="COUNT",
+    multiple=True,
+    help="[default: 1e3, 1e4, 1e5]",
+)
+@click.option("--call", "calls", type=click.Choice(CALLS), multiple=True, help="[default: all]")
+@click.option("--space", type=click.Choice(["h1", "l2"]), default="h1", show_default=True)
+@click.option("--full", is_flag=True, help="Widen the defaults to orders 1 to 3 and 1e6 elements.")
+@click.option("--paper", is_flag=True, help="The paper's three networks at its sizes. Needs torch.")
+@click.option("--startup", is_flag=True, help="Import to first marks, first-ever and cached.")
+@click.option("--drift", is_flag=True, help="Memory over 2,000 calls of adapt.")
+@click.option("--huge", is_flag=True, help="Mark 1e7 quads at order 1. Needs many GB.")
+@click.option("--threads", type=click.IntRange(1), default=1, show_default=True)
+@click.option("--repeats", type=click.IntRange(1), help="[default: 2 to 9, by size]")
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw time per element against elements into this .png, .svg or .pdf file.",
+)
+@stored_option
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+def command(
+    policy: str,
+    shapes: tuple[str, ...],
+    orders: tuple[int, ...],
+    sizes: tuple[float, ...],
+    calls: tuple[str, ...],
+    space: str,
+    full: bool,
+    paper: bool,
+    startup: bool,
+    drift: bool,
+    huge: bool,
+    threads: int,
+    repeats: int | None,
+    plot: Path | None,
+    stored: Path | None,
+    as_json: bool,
+) -> None:
+    """Time POLICY in turn with MFEM's ZZ estimator, on meshes that have just changed.
+
+    --shape, --order, --elements and --call can each be repeated. --paper, --startup, --drift and
+    --huge replace that grid, unless one of its options is given too. One cell, quickly:
+
+    \b
+      amr-policy bench --shape quad --elements 1e4 --call mark
+    """
+    from amr_policy._policy.network import load_policy
+    from amr_policy._programs.bench import suites
+
+    if plot:
+        check_picture_path(plot)
+    if stored:
+        _show(read_stored(stored, "policy", "space", "threads", "tables"), plot, as_json)
+        return
+    if load_policy(policy).kind == "window":  # it observes quads only, and predicts no error
+        shapes, calls = shapes or ("quad",), calls or ("mark",)
+    tables: dict[str, list[dict[str, Any]]] = {}
+    family = space.upper()
+    if any((shapes, orders, sizes, calls, full, plot)) or not any((paper, startup, drift, huge)):
+        orders = orders or ((1, 2, 3) if full else (2,))
+        sizes = sizes or ((1e3, 1e4, 1e5, 1e6) if full else (1e3, 1e4, 1e5))
+        cells = product(shapes or SHAPES, orders, sorted(map(int, sizes)))
+        tables = suites.latency(policy, cells, calls or CALLS, family, threads, repeats)
+    if paper:
+        tables["paper"] = suites.paper(threads, repeats)
+    if startup:
+        tables["startup"] = suites.startup(policy)
+    if drift:
+        tables["drift"] = suites.drift(policy, threads)
+    if huge:
+        cell = [("quad", 1, 10**7)]
+        tables["huge"] = suites.latency(policy, cell, ["mark"], family, threads, 1)["mark"]
+
+    _show({"policy": policy, "space": space, "threads": threads, "tables": tables}, plot, as_json)
+
+
+def _show(result: dict[str, Any], plot: Path | None, as_json: bool) -> None:
+    tables = result["tables"]
+    if as_json:
+        click.echo(json.dumps(result, indent=2))
+    else:
+        click.echo(", ".join(f"{key}: {result[key]}" for key in ("policy", "space", "threads")))
+        for name, rows in tables.items():
+            click.echo(f"\n{TITLES[name]}\n\n{markdown(rows)}")
+        if ranges := _ranges(tables):
+            click.echo(f"\nOur time / ZZ's, over the sizes\n\n{markdown(ranges)}")
+    if plot:
+        from amr_policy._programs.bench.plot import plot_latency
+
+        plot_latency(tables, plot)
+
+
+def _ranges(tables: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    ratios: dict[tuple[str, str, int], list[float]] = {}
+    for call in CALLS:
+        for row in tables.get(call, []):
+            ratios.setdefault((call, row["Shape"], row["Order"]), []).append(row["Ours / ZZ"])
+    return [
+        {"Call": call, "Shape": shape, "Order": order, "Lowest": min(each), "Highest": max(each)}
+        for (call, shape, order), each in ratios.items()
+        if len(each) > 1
+    ]

@@ -1,0 +1,81 @@
+"""`amr-policy compile`."""
+
+import itertools
+import os
+
+import click
+
+from amr_policy._programs.cli._progress import progress
+
+
+@click.command("compile")
+@click.option(
+    "--dim",
+    "dims",
+    type=click.IntRange(1, 3),
+    multiple=True,
+    default=(2, 3),
+    show_default=True,
+    help="The mesh's dimension.",
+)
+@click.option(
+    "--space-dim",
+    type=click.IntRange(1, 3),
+    help="For a surface or a curve, the dimension that it lies in.",
+)
+@click.option(
+    "--space",
+    "families",
+    type=click.Choice(["H1", "L2", "ND", "RT"]),
+    multiple=True,
+    default=("H1", "L2"),
+    show_default=True,
+    help="The observed field's space.",
+)
+@click.option(
+    "--order",
+    "orders",
+    type=click.IntRange(0, 16),
+    multiple=True,
+    default=(1, 2, 3),
+    show_default=True,
+    help="The order of its collection.",
+)
+@click.option("--policy", default="default", show_default=True, help="A name or a file.")
+def command(
+    dims: tuple[int, ...],
+    space_dim: int | None,
+    families: tuple[str, ...],
+    orders: tuple[int, ...],
+    policy: str,
+) -> None:
+    """Compile the kernels ahead of a job, so that its ranks only load them.
+
+    Run it once, on the kind of processor that the job will have. --dim, --space and --order can
+    be repeated. NUMBA_CACHE_DIR chooses the folder; then set it for the job too.
+    """
+    if space_dim is not None and space_dim < max(dims):
+        raise click.UsageError(f"--space-dim {space_dim} is below --dim {max(dims)}: lower --dim")
+    if 0 in orders and {"H1", "ND"} & set(families):
+        raise click.UsageError("H1 and ND have no order 0: give --space L2 or RT with it")
+    if 1 in dims and {"ND", "RT"} & set(families):
+        raise click.UsageError("ND and RT fields cannot be observed in 1D: leave out --dim 1")
+
+    from amr_policy._programs.sim.rehearsal import rehearse
+    from amr_policy._support.kernel_cache import KernelCache
+
+    saved = KernelCache.saved
+    with progress("compiling", patience=30) as say:
+        for dim, family, order in itertools.product(dims, families, orders):
+            say(f"{dim}D, {family}, order {order}")
+            rehearse(dim, space_dim or dim, family, order, policy)
+            if None in saved:
+                raise ValueError(
+                    "no folder for the kernels can be written to: set NUMBA_CACHE_DIR to one "
+                    "that can, here and for the job"
+                )
+    folders = [folder for folder in saved if folder]
+    if folders:
+        click.echo(f"compiled {len(folders)} kernels into {os.path.commonpath(folders)}")
+    else:
+        click.echo("all kernels were compiled already")

@@ -1,0 +1,143 @@
+"""`amr-policy mark`."""
+
+import importlib.util
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from amr_policy._programs.files.marking import Marking
+
+_PATH = click.Path(path_type=Path)
+
+
+def _list_of(kind: type) -> Callable[..., list[Any] | None]:
+    def parse(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+        try:
+            return text and [kind(word) for word in text.replace(",", " ").split()] or None
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not a list of numbers such as 1,0") from None
+
+    return parse
+
+
+@click.command("mark")
+@click.argument("mesh", type=_PATH)
+@click.argument("field", required=False)
+@click.option("--imag", metavar="FIELD", help="The imaginary part, if FIELD is the real one.")
+@click.option("--policy", default="default", show_default=True, help="A shipped name or a file.")
+@click.option("-k", "--k", type=click.IntRange(min=0), help="How many elements to mark.")
+@click.option(
+    "--fraction",
+    type=click.FloatRange(0, 1, min_open=True),
+    help="The share of elements to mark, rounded up.  [default: 0.1]",
+)
+@click.option("--max-depth", type=click.IntRange(min=0), help="Mark no element this deep.")
+@click.option("--norm", type=click.Choice(["l2", "h1"]), default="l2", help="The error to reduce.")
+@click.option("--components", callback=_list_of(int), help="Parts of a vector field, such as 0,2.")
+@click.option("--velocity", callback=_list_of(float), help="A constant velocity, such as 1,0.5.")
+@click.option("--horizon", type=float, help="How far ahead to look; goes with --velocity.")
+@click.option("--domain", type=click.IntRange(min=0), help="Only this rank of a parallel run.")
+@click.option("--frame", type=click.IntRange(min=0), help="Of a GLVis stream.  [default: the last]")
+@click.option("--threads", type=click.IntRange(min=1), default=1, show_default=True)
+@click.option("--json", "as_json", is_flag=True, help="Give the marks and all scores as JSON.")
+@click.option("-o", "--output", type=_PATH, help="Write the marks here; as JSON if it is a .json.")
+@click.option("--glvis", type=_PATH, help="Write the scores as a grid function.")
+@click.option("--paraview", type=_PATH, help="Write field, scores and marks as one .vtu file.")
+@click.option("--png", type=_PATH, help="Draw the field, scores and marks of a 2D mesh.")
+def command(
+    mesh: Path,
+    field: str | None,
+    imag: str | None,
+    k: int | None,
+    fraction: float | None,
+    velocity: list[float] | None,
+    horizon: float | None,
+    domain: int | None,
+    frame: int | None,
+    as_json: bool,
+    output: Path | None,
+    glvis: Path | None,
+    paraview: Path | None,
+    png: Path | None,
+    **controller: Any,
+) -> None:
+    """Score and mark the elements of a saved mesh and field.
+
+    \b
+    amr-policy mark step.mesh step.gf       from Mesh::Save and GridFunction::Save
+    amr-policy mark mesh sol                all ranks: mesh.000000, sol.000000, ...
+    amr-policy mark run_000100.mfem_root u  a VisIt collection and a field's name
+    amr-policy mark glvis-saved.0001        a stream for GLVis
+
+    Prints a line for each marked element, best first: its index, from 0, and its score. With
+    several ranks the index runs over all of them; the rank and the index there follow the score.
+    """
+    from amr_policy._programs.files.inputs import MisuseError, find_inputs
+    from amr_policy._programs.files.isolation import isolated
+    from amr_policy._programs.files.marking import Job
+    from amr_policy._support.atomic import write_atomically
+
+    if k is not None and fraction is not None:
+        raise click.UsageError("give -k or --fraction, not both")
+    if (velocity is None) != (horizon is None):
+        raise click.UsageError("give --velocity and --horizon together")
+    for path, suffix in (paraview, ".vtu"), (png, ".png"):
+        if path and path.suffix.lower() != suffix:
+            raise click.UsageError(f"{path} would hold a {suffix} file: give it that ending")
+    if png and not importlib.util.find_spec("matplotlib"):
+        raise ModuleNotFoundError(name="matplotlib")
+    try:
+        with warnings.catch_warnings(record=True, action="always") as early:
+            inputs = find_inputs(mesh, field, imag, domain, frame)
+    except MisuseError as error:
+        raise click.UsageError(str(error)) from None
+    ranks = len(inputs.parts)
+    endings = [f".{rank:06d}" for rank in range(ranks)] if ranks > 1 else [""]
+    for_glvis = [Path(f"{glvis}{ending}") for ending in endings if glvis]
+    read = [mesh, *inputs.paths(), Path(controller["policy"])]
+    _check_distinct(read, [output, *for_glvis, paraview, png])
+
+    job = Job(inputs, k, fraction or 0.1, controller, (velocity, horizon), for_glvis, paraview, png)
+    marking, notes = isolated(job.run, str(inputs))
+    for note in [warning.message for warning in early] + notes:
+        click.echo(f"amr-policy: warning: {note}", err=True)
+
+    if as_json or (output and output.suffix.lower() == ".json"):
+        report = _as_json(marking, controller["policy"])
+    else:
+        report = _as_lines(marking)
+    if output:
+        write_atomically(output, report.encode())
+    else:
+        click.echo(report, nl=False)
+
+
+def _as_lines(marking: "Marking") -> str:
+    lines = [f"{element} {marking.scores[element]:.6e}" for element in marking.marks]
+    if len(marking.counts) > 1:
+        lines = [" ".join(map(str, row)) for row in zip(lines, *marking.owners(), strict=True)]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _as_json(marking: "Marking", policy: str) -> str:
+    scores, (ranks, local) = marking.scores.tolist(), marking.owners()
+    result = {"policy": policy, "elements": len(scores), "marks": marking.marks.tolist()}
+    if len(marking.counts) > 1:
+        result["ranks"] = [
+            {"elements": count, "marks": local[ranks == rank].tolist()}
+            for rank, count in enumerate(marking.counts)
+        ]
+    return json.dumps({**result, "scores": scores}) + "\n"
+
+
+def _check_distinct(inputs: list[Path], outputs: list[Path | None]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise ValueError(f"writing {path} would replace an input or another output: rename it")
+        taken.add(path.resolve())

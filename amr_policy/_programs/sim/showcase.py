@@ -1,0 +1,62 @@
+"""The demo's runs: one ring, on meshes chosen by `step` and by the best classical scheme.
+
+The mesh, the steps and the duration are those of the time-loop study's "stream" problem, on whose
+tuning draws the buffered indicator got its interval and radius.
+"""
+
+import math
+from functools import partial
+
+import mfem.ser as mfem
+import numpy as np
+
+from amr_policy._programs.sim.buffered import Buffered
+from amr_policy._programs.sim.controlled import controller
+from amr_policy._programs.sim.pulses import Pulse
+from amr_policy._programs.sim.scheme import FixedInterval
+from amr_policy._programs.sim.stepping import Journey, Unchanged, travel
+
+RING = Pulse(np.array([[0.3, 0.35]]), radius=0.1, width=0.027, velocity=np.array([0.8, 0.6]))
+CELLS, MAX_DEPTH, END, STEPS = 16, 3, 0.5, 448
+BUDGET, REMESH_COST = 800, 40
+INTERVAL, RADIUS = 8, 6  # in finest cells
+_FINEST = CELLS << MAX_DEPTH
+
+_travel = partial(travel, RING, cells=CELLS, end=END, steps=STEPS)
+
+
+def stepped(policy: str | None) -> Journey:
+    """`fit` and `step`, with this policy, or with ZZ·h for None."""
+    return _travel(partial(controller, policy=policy, max_elements=BUDGET, max_depth=MAX_DEPTH))
+
+
+def buffered(cost: float) -> Journey:
+    """With the least budget that lets it spend this total cost."""
+    remeshes = math.ceil(END * _FINEST / INTERVAL) - 1
+    splits = math.ceil((cost / (1 + REMESH_COST * remeshes / STEPS) - CELLS**2) / 3)
+    scheme = partial(
+        Buffered,
+        max_elements=CELLS**2 + 3 * max(splits, 0),
+        max_depth=MAX_DEPTH,
+        interval=INTERVAL / _FINEST,
+        radius=RADIUS / _FINEST,
+    )
+    return _travel(scheme)
+
+
+def uniform() -> Journey:
+    return _travel(Unchanged, cells=_FINEST)
+
+
+def plain_zz() -> Journey:
+    """The best mesh for the present ZZ·h, at the buffered indicator's interval."""
+    return _travel(_PresentZZ)
+
+
+class _PresentZZ(FixedInterval):
+    def __init__(self, field: mfem.GridFunction) -> None:
+        super().__init__(field, BUDGET, MAX_DEPTH, INTERVAL / _FINEST)
+        self._amr = controller(field, None, max_elements=BUDGET, max_depth=MAX_DEPTH)
+
+    def remesh(self) -> None:
+        self._amr.adapt()
