@@ -99,8 +99,5 @@ class Host(Protocol):
         Collective.
         """
 
-    def densities(self, write: bool) -> list[Function]:
-        """The tracked fields whose integral a merge must keep."""
-
     def rebalance(self) -> None:
         """Collective."""

@@ -16,7 +16,6 @@ from amr_policy._mesh.families import Families, Merge
 from amr_policy._mesh.frames import element_frames
 from amr_policy._plan.allocation import Goal, Merges, Plan, plan
 from amr_policy._plan.budget import affordable, split, total_count
-from amr_policy._plan.conservation import Ledger
 from amr_policy._plan.directions import Directions, joined_axes
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.regions import Regions
@@ -201,12 +200,11 @@ class Passes:
         merged = np.zeros(len(families.size), np.bool_)
         merged[chosen] = True
         merged = families.highest(merged)
-        ledger, before = Ledger(host), self._halvings()
+        before = self._halvings()
         origin = host.coarsen(families, merged)
         if origin is None:
             return False
         merge = Merge(families, merged, origin)
-        ledger.restore(merge)
         if before is None:
             levels = np.where(merge.children > 1, -1.0, 0.0)
         else:

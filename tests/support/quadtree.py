@@ -84,9 +84,6 @@ class Quadtree:
     def forces_refinements(self):
         return False
 
-    def densities(self, write):
-        return []
-
     def families(self):
         children = {}
         for e, (depth, i, j) in enumerate(self.cells):

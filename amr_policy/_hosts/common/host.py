@@ -1,6 +1,5 @@
 """The `Host` for an MFEM field."""
 
-import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common import checks, coarsenable, labels, reading, refinable, tree
 from amr_policy._hosts.common.coefficients import read_scalar, read_velocity
+from amr_policy._hosts.common.conservation import Ledger
 from amr_policy._hosts.common.followers import Followers
 from amr_policy._hosts.common.history import History
 from amr_policy._hosts.common.observed import Subject, components_by_field, is_list, listed_fields
@@ -116,6 +116,10 @@ class MFEMHost:
 
     def count(self) -> int:
         return self._mesh.GetNE()
+
+    def dofs(self) -> int:
+        """This rank's true dofs of the observed spaces. In serial MFEM builds P to count them."""
+        return sum(bind.space_of(field).GetTrueVSize() for field in self._fields)
 
     def version(self) -> int:
         return self._mesh.GetSequence()
@@ -241,17 +245,15 @@ class MFEMHost:
         if not concerned:
             return np.arange(self.count())
         pending = [history.before_merging() for history in self._histories]
+        ledger = Ledger(self._mesh, self._followers.fields, self._sharing)
         with self._operation():
             origin = self._remesher.coarsen(families, merged)
+        merge = Merge(families, merged, origin)
+        ledger.restore(merge)
         for complete in pending:
-            complete(Merge(families, merged, origin), origin)
+            complete(merge, origin)
         self._depths.coarsened(origin, leaving[origin])
         return origin
-
-    def densities(self, write: bool) -> list[Function]:
-        fields = [f for f in self._followers.fields if re.match("L2(?!Int)", _collection_name(f))]
-        nodes = self._mesh.GetNodes() is not None and bind.address(self._mesh.GetNodes())
-        return [reading.read_field(f, write) for f in fields if bind.address(f) != nodes]
 
     def rebalance(self) -> None:
         if self._rebalance_obstacle():

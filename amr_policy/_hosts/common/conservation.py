@@ -9,17 +9,20 @@ A projection also overshoots. In the positive basis the dofs c bound the field, 
 drawn towards its mean m, c -> m + θ (c - m), until they lie within the range of its children's.
 """
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from amr_policy._hosts.protocol import Host
+from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import reading
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.frames import AFFINE, Frames, element_frames
 from amr_policy._mesh.function import CHUNK, Block, Function, mean_of
 from amr_policy._mesh.point_data import headroom
 from amr_policy._mesh.reference import PRISM
+from amr_policy._support.team import Team
 
 _ROUNDING = 1e-13  # relative
 
@@ -27,18 +30,25 @@ _ROUNDING = 1e-13  # relative
 class Ledger:
     """Made before a merge. It keeps copies, since most merges turn out to need no correction."""
 
-    def __init__(self, host: Host) -> None:
-        self._host, self._fields = host, [_copy(field) for field in host.densities(write=False)]
+    def __init__(self, mesh: Any, fields: list[Any], team: Team) -> None:
+        nodes = mesh.GetNodes() is not None and bind.address(mesh.GetNodes())
+        fields = [f for f in fields if re.match("L2(?!Int)", f.FESpace().FEColl().Name())]
+        self._live = [field for field in fields if bind.address(field) != nodes]
+        self._mesh, self._team = mesh, team
+        self._fields = [_copy(field) for field in self._densities(write=False)]
         if self._fields:
-            self._coordinates = _copy(host.coordinates())
-            self._frames = element_frames(self._coordinates, host.dim, host.count(), 1)
+            self._coordinates = _copy(reading.read_coordinates(mesh))
+            self._frames = element_frames(self._coordinates, mesh.Dimension(), mesh.GetNE(), 1)
+
+    def _densities(self, write: bool) -> list[Function]:
+        return [reading.read_field(field, write) for field in self._live]
 
     def restore(self, merge: Merge) -> None:
         """Collective."""
         if not self._fields:
             return
-        host, coordinates = self._host, self._host.coordinates()
-        frames = element_frames(coordinates, host.dim, host.count(), 1)
+        mesh, coordinates = self._mesh, reading.read_coordinates(self._mesh)
+        frames = element_frames(coordinates, mesh.Dimension(), mesh.GetNE(), 1)
         share = merge.carry(self._frames.volume, np.maximum) * merge.children
         uneven = (np.abs(share - frames.volume) > 1e3 * _ROUNDING * share).any()
         bent = max(frames.bend.max(initial=0), self._frames.bend.max(initial=0)) > AFFINE
@@ -48,19 +58,15 @@ class Ledger:
             merge.carry(_extremes(field, count), np.maximum) if field.positive else None
             for field in self._fields
         ]
-        if _total(host, float(uneven or bent or wedges)):
+        if self._team.sum(float(uneven or bent or wedges)):
             before = _weigh(self._fields, self._coordinates, self._frames)
-            after = _weigh(host.densities(write=False), coordinates, frames)
-            _correct(host, before, after, merge, bounds)
+            after = _weigh(self._densities(write=False), coordinates, frames)
+            _correct(self._densities(write=True), self._team, before, after, merge, bounds)
         elif any(field.positive for field in self._fields):
-            for field, ends in zip(host.densities(write=True), bounds, strict=True):
+            for field, ends in zip(self._densities(write=True), bounds, strict=True):
                 if ends is not None:
                     (integral,) = _weigh([field], coordinates, frames).integrals
                     _limit(field, merge.children > 1, integral / frames.volume[:, None], ends)
-
-
-def _total(host: Host, values: Any) -> Any:
-    return host.team.sum(values) if host.partitioned else values
 
 
 def _copy(function: Function) -> Function:
@@ -111,23 +117,27 @@ def _rule(
 
 
 def _correct(
-    host: Host, before: _Masses, after: _Masses, merge: Merge, bounds: list[np.ndarray | None]
+    fields: list[Function],
+    team: Team,
+    before: _Masses,
+    after: _Masses,
+    merge: Merge,
+    bounds: list[np.ndarray | None],
 ) -> None:
     volume = merge.carry(before.volume)
     reshaped = np.abs(after.volume - volume) > _ROUNDING * volume
     touched = reshaped | (merge.children > 1)
-    room = _total(host, after.volume[reshaped].sum())
-    fields = host.densities(write=True)
+    room = team.sum(after.volume[reshaped].sum())
     for field, old, new, ends in zip(
         fields, before.integrals, after.integrals, bounds, strict=True
     ):
         wanted = merge.carry(old)
         mean = wanted / volume[:, None]
         if room:
-            missing = _total(host, (wanted - mean * after.volume[:, None])[reshaped].sum(axis=0))
+            missing = team.sum((wanted - mean * after.volume[:, None])[reshaped].sum(axis=0))
             if ends is not None:  # first to where the bounds leave space for it
                 gap = np.where(missing > 0, ends[:, 0] - mean, -ends[:, 1] - mean)[reshaped]
-                space = _total(host, after.volume[reshaped] @ gap)
+                space = team.sum(after.volume[reshaped] @ gap)
                 share = np.clip(missing / np.where(space == 0, np.inf, space), 0, 1)
                 mean[reshaped] += share * gap
                 missing = missing - share * space
