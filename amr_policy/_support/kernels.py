@@ -20,12 +20,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST}
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, unless a `KernelCache` has it."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
+    dispatcher._cache = KernelCache(dispatcher)
     return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper of kernels. Keep it in its callers' file: numba's cache watches only that one."""
+    """A helper of kernels, in any file."""
     return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
 
 
