@@ -13,9 +13,8 @@ import torch
 from onnxscript import optimizer
 from torch import nn
 
-from amr_policy._policy.file import FORMAT, METADATA_KEY, MIN_OPSET, check_policy
-from amr_policy._support.atomic import write_atomically
-from amr_policy.export._verify import HEADS, SIZES, sample_inputs, verify
+from amr_policy._workshop import FILE, HEADS, check_policy, write_atomically
+from amr_policy.export._verify import SIZES, sample_inputs, verify
 from amr_policy.export._window_graph import WindowGraph
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.default.network import PolicyNet, build_network
@@ -37,7 +36,7 @@ def export_policy(
     provenance = {**saved["provenance"], "command": _portable(saved["provenance"]["command"])}
     metadata = {
         **saved["policy"],
-        "format": FORMAT if isinstance(network, PolicyNet) else 1,
+        "format": FILE.version if isinstance(network, PolicyNet) else 1,
         "network": {
             **saved["network"],
             "parameters": sum(weights.numel() for weights in network.parameters()),
@@ -45,7 +44,8 @@ def export_policy(
         "provenance": provenance,
     }
     try:
-        onnx.helper.set_model_props(model, {METADATA_KEY: json.dumps(metadata, sort_keys=True)})
+        text = json.dumps(metadata, sort_keys=True)
+        onnx.helper.set_model_props(model, {FILE.metadata_key: text})
     except TypeError as error:
         raise ValueError(
             f"{checkpoint} must describe its policy in plain values: {error}"
@@ -111,7 +111,7 @@ def _trace(network: nn.Module) -> onnx.ModelProto:
                 input_names=inputs,
                 output_names=outputs,
                 dynamic_shapes=axes.dynamic_shapes(module, arguments),
-                opset_version=MIN_OPSET,
+                opset_version=FILE.opset,
                 dynamo=True,
                 external_data=False,
                 optimize=False,

@@ -4,16 +4,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from amr_policy._anticipate import corrections
-from amr_policy._estimate.features import axes
-from amr_policy._estimate.features.observation import COUNT
-from amr_policy._estimate.window.estimator import run_stages
-from amr_policy._policy.file import PolicyFile
-from amr_policy._policy.network import Policy, session
+from amr_policy._workshop import AXES, ELEMENTS, FORECAST, PolicyFile, ways_to_run
 from amr_policy.training.default.network import PolicyNet
 from amr_policy.training.paper import networks
 
-HEADS = "outputs", "axis_outputs", "corrections"  # of a `features` policy; format 1 has the first
 SIZES = (1, 2, 64, 777)  # elements; the last spans several chunks and ends in a part of one
 TOLERANCE = 2e-4  # relative to the largest output, or to 1; float32 rounding is about 1e-6
 
@@ -23,12 +17,12 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(n)
     if not isinstance(network, networks.Network):
         inputs: dict[str, np.ndarray] = {
-            "features": rng.uniform(-4, 2, (n, COUNT)).astype(np.float32)
+            "features": rng.uniform(-4, 2, (n, ELEMENTS.inputs)).astype(np.float32)
         }
         if isinstance(network, PolicyNet):
             inputs["kind"] = np.array([1 + n % 6, n % 5, n % 3])
-            inputs["axis_features"] = rng.uniform(-4, 2, (n, axes.COUNT)).astype(np.float32)
-            inputs["motion"] = rng.normal(size=(n, corrections.COUNT)).astype(np.float32)
+            inputs["axis_features"] = rng.uniform(-4, 2, (n, AXES.inputs)).astype(np.float32)
+            inputs["motion"] = rng.normal(size=(n, FORECAST.inputs)).astype(np.float32)
         return inputs
 
     y, x = np.indices((24, 24)) / 24
@@ -47,16 +41,12 @@ def sample_inputs(network: nn.Module, n: int) -> dict[str, np.ndarray]:
 
 def verify(file: PolicyFile, network: nn.Module) -> float:
     """The largest relative difference at any size, however it is run; raises if too large."""
-    policies = {threads: Policy(file, threads) for threads in (1, 2)}
-    whole = session(file.model.SerializeToString(), 1, whole_mesh=True)
-    worst = 0.0
+    ways, worst = ways_to_run(file), 0.0
     for n in SIZES:
         inputs = sample_inputs(network, n)
         expected = by_torch(network, inputs)
-        runs = {f"on {t} thread(s)": by_onnxruntime(p, inputs, t) for t, p in policies.items()}
-        outputs = whole.run(None, inputs)
-        runs["in one piece"] = np.hstack(outputs) if file.layout == "heads" else outputs[0]
-        for how, found in runs.items():
+        for how, run in ways.items():
+            found = run(inputs)
             difference = float(np.abs(found - expected).max() / max(1, np.abs(expected).max()))
             if not difference <= TOLERANCE:
                 raise ValueError(
@@ -75,14 +65,3 @@ def by_torch(network: nn.Module, inputs: dict[str, np.ndarray]) -> np.ndarray:
         return network.score(torch.stack(tensors[:2], dim=-1), *tensors[2:]).numpy()
     outputs = network(*tensors)
     return (torch.hstack(outputs) if isinstance(network, PolicyNet) else outputs).numpy()
-
-
-def by_onnxruntime(policy: Policy, inputs: dict[str, np.ndarray], threads: int) -> np.ndarray:
-    if policy.kind == "features":
-        features, *others = inputs.values()
-        results = [policy.for_kind(tuple(inputs.get("kind", ())))(features)]
-        results += map(policy.run_head, HEADS[1:], others[1:])
-        return np.hstack(results)
-    values, depths, *graph = inputs.values()
-    windows = np.stack([values, depths])
-    return run_stages(policy, lambda a, b: windows[:, a:b].copy(), len(values), graph, threads)

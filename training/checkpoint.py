@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from amr_policy._support.atomic import write_atomically
+from amr_policy._workshop import write_atomically
 
 FORMAT = 1
 

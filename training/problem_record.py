@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from amr_policy._support.atomic import write_atomically
+from amr_policy._workshop import write_atomically
 from amr_policy.training.problem import load_problem
 from amr_policy.training.problem_checks import rehearse
 from amr_policy.training.problem_source import source_files

@@ -15,8 +15,9 @@ import pytest
 from amr_policy._policy.file import MAX_BYTES, METADATA_KEY, check_policy, shipped_policies
 from amr_policy._policy.network import load_policy
 from amr_policy._programs.cli import main
+from amr_policy._workshop import run_policy
 from amr_policy.export._export import restore_network
-from amr_policy.export._verify import by_onnxruntime, by_torch
+from amr_policy.export._verify import by_torch
 from amr_policy.training.checkpoint import load_checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
@@ -29,7 +30,7 @@ def test_format_1_files_load_and_give_their_recorded_outputs(arch):
     recorded, inputs = json.loads((FIXTURES / f"{arch}.json").read_text()), known_inputs(arch)
     policy = load_policy(FIXTURES / f"{arch}.onnx")
     assert policy.kind == ("features" if arch == "features" else "window")
-    np.testing.assert_allclose(by_onnxruntime(policy, inputs, 1), recorded, atol=1e-5)
+    np.testing.assert_allclose(run_policy(policy, inputs, 1), recorded, atol=1e-5)
     network = restore_network(load_checkpoint(FIXTURES / f"{arch}.pt"), arch)
     np.testing.assert_allclose(by_torch(network, inputs), recorded, atol=1e-5)
 
@@ -37,7 +38,7 @@ def test_format_1_files_load_and_give_their_recorded_outputs(arch):
 def test_format_2_files_load_and_give_their_recorded_outputs():
     path, inputs = FIXTURES.parent / "format-2" / "heads.onnx", known_inputs("heads")
     recorded = json.loads(path.with_suffix(".json").read_text())
-    np.testing.assert_allclose(by_onnxruntime(load_policy(path), inputs, 1), recorded, atol=1e-5)
+    np.testing.assert_allclose(run_policy(load_policy(path), inputs, 1), recorded, atol=1e-5)
     network = restore_network(load_checkpoint(path.with_suffix(".pt")), "heads")
     np.testing.assert_allclose(by_torch(network, inputs), recorded, atol=1e-5)
 

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from amr_policy._anticipate.forecast import Corrections
 from amr_policy._programs.cli import main
+from amr_policy._workshop import forecast_weight
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.default import episodes, hindsight, search
 from amr_policy.training.default import train as training
 from amr_policy.training.default.network import PolicyNet
 from amr_policy.training.default.rehearsals import Rehearsal
 
-PATH = Corrections._fields.index("path")
+PATH = forecast_weight("path", "bias")[0]
 
 
 def test_the_search_finds_a_noisy_optimum_and_moves_only_what_it_may():
-    settings = search.Search({"path": (0.1, [0, search.BIAS])}, rate=1.0, clip=1.0)
+    settings = search.Search({"path": (0.1, ["coarseness", "bias"])}, rate=1.0, clip=1.0)
     rng, best = np.random.default_rng(0), np.full(settings.scales().shape, 0.4)
 
     def reward(weights):
@@ -36,15 +36,16 @@ def test_hindsight_lengthens_a_motion_that_was_read_too_short():
         for each in (Rehearsal(0, episodes.HINDSIGHT, number) for number in range(40))
         if each.simulation.components == 1 and each.simulation.steps_per_cell == 5  # advection
     )
-    reference = rehearsal.reference(episodes.Explorer(network, 0.0, rehearsal.rng))
-    lessons = [
-        replace(lesson, drift=replace(lesson.drift, displacement=0.7 * lesson.drift.displacement))
-        for lesson in hindsight.lessons(network, rehearsal, reference)
-    ]
+    reference = rehearsal.reference(episodes.explorer(network, 0.0, rehearsal.rng))
+    lessons = []
+    for lesson in hindsight.lessons(network, rehearsal, reference):
+        drift = lesson.forecast.drift
+        short = replace(drift, displacement=0.7 * drift.displacement)
+        lessons.append(replace(lesson, forecast=replace(lesson.forecast, drift=short)))
     losses = hindsight.fit(network, lessons * 10, rehearsal.rng)
     assert losses["after"] < losses["before"] - 0.02
-    learned = search.as_network(search.weights_of(network.forecast))(lessons[0].motion)
-    assert 1.1 < np.exp(np.average(learned[:, PATH], weights=lessons[0].error)) < 1.7
+    learned = search.as_network(search.weights_of(network.forecast))(lessons[0].forecast.motion)
+    assert 1.1 < np.exp(np.average(learned[:, PATH], weights=lessons[0].forecast.error)) < 1.7
 
 
 def test_every_stage_runs_and_the_last_ones_resume(tmp_path, monkeypatch):

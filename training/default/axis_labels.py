@@ -12,20 +12,24 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._estimate.features import axes
-from amr_policy._hosts.common.reading import read_connectivity, read_coordinates, read_field
-from amr_policy._mesh.function import Block
-from amr_policy._mesh.reference import BOXES
-from amr_policy._mesh.snapshot import MeshSnapshot, mesh_snapshot
 from amr_policy._programs.sim import fields
-from amr_policy._support.team import ALONE
+from amr_policy._workshop import (
+    AXES,
+    BOXES,
+    Block,
+    MeshSnapshot,
+    observe_axes,
+    read_coordinates,
+    read_field,
+    take_snapshot,
+)
 from amr_policy.training.default import episodes, labels, problems
 from amr_policy.training.default.functions import log_uniform, random_function, sharp_function
 from amr_policy.training.default.measure import Exact, squared_errors
 from amr_policy.training.default.meshes import notched_mesh, random_mesh, squeeze
 
 # A sample is an axis's features, exp(output) as it should be, and its importance in each norm.
-TARGETS = slice(axes.COUNT, axes.COUNT + axes.OUTPUTS)
+TARGETS = slice(AXES.inputs, AXES.inputs + AXES.outputs)
 IMPORTANCE = slice(TARGETS.stop, TARGETS.stop + 2)
 WIDTH = IMPORTANCE.stop
 
@@ -105,13 +109,10 @@ def label_mesh(
     field: Any, exact: Exact, rng: np.random.Generator, norm: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The samples of one mesh, and (dim, n) gains in this norm: true where known, and guessed."""
-    whole, host = episodes.whole_field(field), field.FESpace().GetMesh()
-    coordinates, dim = read_coordinates(host), host.Dimension()
-    mesh = mesh_snapshot(coordinates, read_connectivity(host, ALONE), dim, paths=True)
-    mesh = MeshSnapshot(**{**vars(mesh), "coordinates": coordinates})
-    seen = episodes.seen(field, whole).field
-    observation = axes.observe_axes(mesh, seen)
-    scale = np.stack([np.multiply(*observation.scale(each)) for each in ("l2", "h1")])
+    whole, snapshot = episodes.whole_field(field), take_snapshot(field, paths=True)
+    mesh, seen, dim = snapshot.mesh, snapshot.field, snapshot.mesh.dim
+    coordinates, (features, scale) = mesh.coordinates, observe_axes(snapshot)
+    assert coordinates is not None
     kept = labels.interesting(scale[0].sum(axis=0), _PER_MESH[dim], rng)
     guess = np.where(coordinates.boxes(), scale[norm], np.median(scale[norm]))
     gain = 0.01 * guess
@@ -144,7 +145,7 @@ def label_mesh(
     if np.isfinite(errors[norm]).all():
         gain *= np.nan_to_num(np.median(targets[norm]) / 0.01, posinf=1.0)
         gain[:, kept] = errors[norm, 0] - errors[norm, 1]
-    rows = np.concatenate([observation.features(kept), np.stack([*targets, *importance]).T], axis=2)
+    rows = np.concatenate([features(kept), np.stack([*targets, *importance]).T], axis=2)
     return rows[scale[0][:, kept].T > 0].astype(np.float32), gain, guess
 
 

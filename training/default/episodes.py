@@ -1,7 +1,6 @@
 """Running a network inside the real controller, and what an episode needs around that."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,16 +9,16 @@ import numpy as np
 import torch
 
 from amr_policy import RefinementController
-from amr_policy._estimate.features.estimator import FeatureEstimator, Kind
-from amr_policy._estimate.features.observation import LATER, OUTPUTS
-from amr_policy._hosts.common import bindings as bind
-from amr_policy._hosts.common.observed import Subject
-from amr_policy._hosts.common.reading import take_snapshot
-from amr_policy._hosts.common.remesh import Remesher
-from amr_policy._mesh.snapshot import Snapshot
-from amr_policy._programs.sim.fields import new_field
-from amr_policy._support.clock import Clock
-from amr_policy._support.team import ALONE
+from amr_policy._programs.sim.fields import follow_mesh, new_field
+from amr_policy._workshop import (
+    ELEMENTS,
+    Snapshot,
+    Trainee,
+    controller,
+    read_field,
+    refine,
+    take_snapshot,
+)
 from amr_policy.training.default.measure import squared_errors
 from amr_policy.training.default.network import Network, PolicyNet, element_part
 from amr_policy.training.problem import Problem
@@ -34,32 +33,35 @@ def generator(seed: int, purpose: int, episode: int) -> np.random.Generator:
     return np.random.default_rng([0xFEA7, seed, purpose, episode])
 
 
-class Explorer(FeatureEstimator):
-    """A stochastic `Estimator`: all errors of an element are shifted by one normal number.
+def explorer(
+    network: Network,
+    deviation: float = 0.0,
+    rng: np.random.Generator | None = None,
+    *,
+    forecast: Callable[[np.ndarray], np.ndarray] | None = None,
+    explore: Callable[[Snapshot, np.ndarray], np.ndarray | None] | None = None,
+) -> Trainee:
+    """The network as a policy. With `rng`, all errors of an element shift by one normal number.
 
-    With `deviation` zero it is the policy as it would be exported.
+    `forecast` stands in for the network's own, and `explore` is as for `Trainee`.
     """
 
-    def __init__(self, network: Network, deviation: float, rng: np.random.Generator) -> None:
-        self._elements, self._deviation, self._rng = element_part(network), deviation, rng
-        if isinstance(network, PolicyNet):
-            heads = (partial(_run, head) for head in (network.axes, network.forecast))
-            super().__init__(self._for_kind, "in training", OUTPUTS + LATER, *heads)
-        else:
-            super().__init__(self._for_kind, "in training")
+    def elements(kind: tuple[int, int, int], features: np.ndarray) -> np.ndarray:
+        outputs = _run(element_part(network), features, np.array(kind))
+        if rng is not None:
+            has_odds = outputs.shape[1] > ELEMENTS.outputs  # which are no errors
+            errors = [0, 2, 3, 5] if has_odds else slice(None)
+            outputs[:, errors] += deviation * rng.standard_normal((len(features), 1), np.float32)
+        return outputs
 
-    def controller(self, problem: Problem) -> RefinementController:
-        return RefinementController(problem.field, self, **problem.options)  # type: ignore[arg-type]
+    if not isinstance(network, PolicyNet):
+        return Trainee(elements, explore=explore)
+    forecast = forecast or partial(_run, network.forecast)
+    return Trainee(elements, partial(_run, network.axes), forecast, explore)
 
-    def _for_kind(self, kind: Kind) -> Callable[[np.ndarray], np.ndarray]:
-        def run(features: np.ndarray) -> np.ndarray:
-            outputs = _run(self._elements, features, np.array(kind))
-            noise = self._rng.standard_normal((len(features), 1), np.float32)
-            errors = slice(None) if outputs.shape[1] == OUTPUTS else [0, 2, 3, 5]  # not the odds
-            outputs[:, errors] += self._deviation * noise
-            return outputs
 
-        return run
+def controller_for(problem: Problem, policy: Trainee) -> RefinementController:
+    return controller(problem.field, policy, **problem.options)
 
 
 @torch.no_grad()
@@ -67,8 +69,8 @@ def _run(network: torch.nn.Module, *inputs: np.ndarray) -> np.ndarray:
     return network(*map(torch.from_numpy, inputs)).numpy()
 
 
-def adapt(controller: RefinementController, problem: Problem) -> None:
-    controller.adapt(problem.velocity, None if problem.velocity is None else problem.horizon)
+def adapt(amr: RefinementController, problem: Problem) -> None:
+    amr.adapt(problem.velocity, None if problem.velocity is None else problem.horizon)
 
 
 def has_exact(problem: Problem) -> bool:
@@ -82,25 +84,13 @@ def exact_at(problem: Problem, step: int) -> Callable[[np.ndarray], Any]:
 
 def copy_of(field: Any) -> Any:
     """The same field on a copy of its mesh."""
-    mfem, space = bind.library(field), field.FESpace()
+    space = field.FESpace()
     mesh = mfem.Mesh(space.GetMesh())
     twin_space = mfem.FiniteElementSpace(mesh, space.FEColl(), space.GetVDim(), space.GetOrdering())
     twin = mfem.GridFunction(twin_space)
     twin.Assign(field)
     twin.keep_alive = twin_space
     return twin
-
-
-def refine(fields: list[Any], marks: np.ndarray, nc_limit: int = 0) -> np.ndarray:
-    """Refine the one mesh of these fields; return the parent of each element."""
-    space = fields[0].FESpace()
-    if len(marks) == 0:
-        return np.arange(space.GetNE())
-    parent = Remesher(space.GetMesh(), nc_limit, ALONE, Clock()).refine(marks)
-    space.Update()
-    for field in fields:
-        field.Update()
-    return parent
 
 
 def whole_field(field: Any) -> Any:
@@ -112,14 +102,6 @@ def whole_field(field: Any) -> Any:
     whole = new_field(mesh, space.FEColl().GetOrder(), "L2", mesh.SpaceDimension())
     whole.ProjectCoefficient(mfem.VectorGridFunctionCoefficient(field))
     return whole
-
-
-def seen(field: Any, whole: Any) -> Snapshot:
-    """What the controller observes."""
-    snapshot = take_snapshot(whole)
-    if whole is field:
-        return snapshot
-    return replace(snapshot, field=Subject(field, None, "l2").read().function)
 
 
 def solve_and_measure(problem: Problem, step: int) -> np.ndarray:
@@ -136,8 +118,8 @@ def solve_and_measure(problem: Problem, step: int) -> np.ndarray:
     fine, coarse, parent = solved_and_refined(problem, step)
     problem.solve(fine, step)
     wholes = whole_field(coarse), whole_field(fine)
-    rough, better = map(take_snapshot, wholes)
-    errors = squared_errors(better.mesh, [rough.field], better.field, is_h1)
+    rough, better = read_field(wholes[0]), take_snapshot(wholes[1])
+    errors = squared_errors(better.mesh, [rough], better.field, is_h1)
     return np.bincount(parent, errors[0, :, int(is_h1)])
 
 
@@ -147,5 +129,8 @@ def solved_and_refined(problem: Problem, step: int) -> tuple[Any, Any, np.ndarra
     fine = copy_of(field)
     problem.solve(field, step)
     coarse = mfem.GridFunction(fine.FESpace())
-    bind.real_view(coarse, write=True)[:] = bind.real_view(field)
-    return fine, coarse, refine([fine, coarse], np.arange(field.FESpace().GetNE()))
+    coarse.Assign(field)
+    parent = refine(fine.FESpace().GetMesh(), np.arange(field.FESpace().GetNE()))
+    follow_mesh(fine)
+    coarse.Update()
+    return fine, coarse, parent

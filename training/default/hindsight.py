@@ -4,29 +4,22 @@ At every remesh of a rehearsal, the forecast says how the error will be spread o
 the horizon. The label is how it was spread on the finest mesh, and the loss is the cross-entropy.
 """
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from amr_policy import RefinementController
-from amr_policy._anticipate import corrections as inputs
-from amr_policy._anticipate import forecast
-from amr_policy._anticipate.drift import Drift
-from amr_policy._anticipate.transport import sweep
-from amr_policy._estimate.errors import ErrorModel
-from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._workshop import Forecast
 from amr_policy.training.default import episodes, search
 from amr_policy.training.default.network import PolicyNet
 from amr_policy.training.default.rehearsals import DEPTH, MOMENTS, Reference, Rehearsal
-from amr_policy.training.default.search import BIAS, Search
+from amr_policy.training.default.search import Search
 
 SETTINGS = Search(
     {
-        "weight": (0.15, [inputs.UNEXPLAINED]),
-        "spreading": (0.15, [BIAS, inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.SYSTEM]),
-        "path": (0.03, [BIAS, inputs.HIGH_ORDER]),
-        "reach": (0.08, [BIAS]),
+        "weight": (0.15, ["unexplained"]),
+        "spreading": (0.15, ["bias", "high_order", "continuous", "system"]),
+        "path": (0.03, ["bias", "high_order"]),
+        "reach": (0.08, ["bias"]),
     },
     rate=2.0,
     clip=0.1,
@@ -39,39 +32,29 @@ _FLOOR = 0.02  # the share of a forecast that is spread evenly, so that the loss
 class Lesson:
     """One remesh. Errors are those that the elements would have at the finest size."""
 
-    mesh: MeshSnapshot
-    error: np.ndarray
-    drift: Drift
-    motion: np.ndarray
+    forecast: Forecast
     label: np.ndarray  # each element's share of the error to come
 
     def reward(self, weights: np.ndarray) -> float:
-        learned = inputs.correct(search.as_network(weights), self.motion)
-        none = np.zeros_like(self.error)
-        model = ErrorModel(self.error * learned.weight, none, none)
-        swept = sweep(model, self.mesh, forecast.corrected(self.drift, learned)).error
-        return float(self.label @ np.log(swept / swept.sum() + _FLOOR * self.mesh.volume))
+        swept = self.forecast.spread(search.as_network(weights))
+        return float(self.label @ np.log(swept / swept.sum() + _FLOOR * self.forecast.mesh.volume))
 
 
 def lessons(network: PolicyNet, rehearsal: Rehearsal, reference: Reference) -> list[Lesson]:
-    policy, found = episodes.Explorer(network, 0.0, rehearsal.rng), []
+    policy, found = episodes.explorer(network, 0.0, rehearsal.rng), []
     times, tree = rehearsal.interval * np.arange(1, MOMENTS + 1), rehearsal.tree
 
-    def witness(look: forecast.Foresight) -> None:
+    def witness(look: Forecast) -> None:
         if look.start < times[0] or look.start + look.horizon > times[-1]:
             return
         during = np.linspace(look.start, look.start + look.horizon, 32)
         weights = np.maximum(1 - np.abs(during[:, None] - times) / rehearsal.interval, 0)
         depth = np.rint(-np.log2(look.mesh.volume * tree.roots) / 2).astype(int)
         label = np.bincount(tree.leaves(depth).owner, weights.sum(axis=0) @ reference.errors)
-        error = look.model.error * look.model.decay ** (DEPTH - depth)
-        mesh = copy.deepcopy(replace(look.mesh, coordinates=None))
-        found.append(Lesson(mesh, error, look.drift, look.motion, label / label.sum()))
+        error = look.error * look.decay ** (DEPTH - depth)
+        found.append(Lesson(replace(look, error=error), label / label.sum()))
 
-    def prepare(amr: RefinementController) -> None:
-        amr._loop.witness = witness
-
-    rehearsal.run(policy, rehearsal.terms(), reference, prepare)
+    rehearsal.run(policy, rehearsal.terms(), reference, witness)
     return found
 
 

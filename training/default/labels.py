@@ -2,9 +2,14 @@
 
 import numpy as np
 
-from amr_policy._estimate.features.observation import COUNT, LATER, OUTPUTS, Observation, kind
-from amr_policy._hosts.common.reading import read_field, take_snapshot
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._workshop import (
+    ELEMENTS,
+    LATER,
+    Snapshot,
+    observe_elements,
+    read_field,
+    take_snapshot,
+)
 from amr_policy.training.default import episodes
 from amr_policy.training.default.levels import later_levels
 from amr_policy.training.default.measure import Exact, projection_errors, squared_errors
@@ -14,7 +19,7 @@ from amr_policy.training.problem import Problem
 # A sample is a row of the features, then exp(output) as it should be (NaN where unknown), then
 # for each norm the element's scale over the mesh's mean error, which says how much it matters.
 # The targets of the later levels and the element's kind follow.
-TARGETS = slice(COUNT, COUNT + OUTPUTS)
+TARGETS = slice(ELEMENTS.inputs, ELEMENTS.inputs + ELEMENTS.outputs)
 IMPORTANCE = slice(TARGETS.stop, TARGETS.stop + 2)
 LATER_TARGETS = slice(IMPORTANCE.stop, IMPORTANCE.stop + LATER)
 KIND = slice(LATER_TARGETS.stop, LATER_TARGETS.stop + 3)
@@ -26,7 +31,7 @@ _WITH_LEVELS = {1: 40, 2: 40, 3: 8}  # of the first, by dimension
 
 def label_episode(problem: Problem, network: Network, rng: np.random.Generator) -> np.ndarray:
     """(samples, WIDTH) float32, from an episode that `network` plays with much noise."""
-    controller = episodes.Explorer(network, 1.0, rng).controller(problem)
+    controller = episodes.controller_for(problem, episodes.explorer(network, 1.0, rng))
     samples = []
     for step in range(problem.steps + 1):
         if step:
@@ -46,7 +51,7 @@ def widened(samples: np.ndarray) -> np.ndarray:
 def _solve_and_label(problem: Problem, step: int, rng: np.random.Generator) -> list[np.ndarray]:
     field = problem.field
     fine, coarse, parent = episodes.solved_and_refined(problem, step)
-    own = episodes.seen(field, episodes.whole_field(field))
+    own = take_snapshot(field)
     exact = episodes.exact_at(problem, step) if episodes.has_exact(problem) else None
     levels = getattr(problem, "finer_levels", 0)
 
@@ -64,7 +69,7 @@ def _solve_and_label(problem: Problem, step: int, rng: np.random.Generator) -> l
 
     problem.solve(fine, step)
     wholes = episodes.whole_field(coarse), episodes.whole_field(fine)
-    refined, pair = episodes.seen(fine, wholes[1]), [read_field(whole) for whole in wholes]
+    refined, pair = take_snapshot(fine), [read_field(whole) for whole in wholes]
     order, continuous = own.field.order, own.field.continuous
     derivatives = order > 0 and not own.field.reduced and (continuous or rng.random() < 0.4)
     if exact:
@@ -102,15 +107,7 @@ def _samples(
 
     `exact` resolves so many finer `levels`. If the errors are `projected`, it gives losses too.
     """
-    mesh, observation = snapshot.mesh, Observation(snapshot.mesh, snapshot.field)
-    features, every = observation.features(), np.arange(mesh.count)
-    scale = np.stack(
-        [
-            observation.scale(norm, every) * observation.units.of_error(norm)
-            for norm in ("l2", "h1")
-        ],
-        axis=1,
-    )
+    mesh, (features, kinds, scale) = snapshot.mesh, observe_elements(snapshot)
     kept = interesting(scale[:, 0] * (scale[:, 1] > 0), most, rng)
     if len(kept) == 0:
         return np.empty((0, WIDTH), np.float32)
@@ -128,10 +125,10 @@ def _samples(
     return np.hstack(
         [
             features[kept],
-            np.minimum(labels[kept] / scale[kept, :, None], 1e9).reshape(len(kept), OUTPUTS),
+            np.minimum(labels[kept] / scale[kept, :, None], 1e9).reshape(len(kept), -1),
             np.nan_to_num(scale[kept] / np.fmax(typical, floor)),
             later,
-            np.transpose(np.broadcast_arrays(*kind(mesh.codes[kept], snapshot.field))),
+            kinds[kept],
         ],
         dtype=np.float32,
     )

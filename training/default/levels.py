@@ -11,8 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from amr_policy._mesh.reference import SHAPES, Shape, monomials
-from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._workshop import SHAPES, MeshSnapshot, Shape, monomials
 from amr_policy.training.default.measure import Exact
 
 # The children of a simplex. Each corner is the middle of two of the parent's vertices.

@@ -4,26 +4,24 @@ from functools import partial
 
 import numpy as np
 
-from amr_policy._anticipate import corrections as inputs
 from amr_policy.training.default import episodes, search
 from amr_policy.training.default.network import PolicyNet
 from amr_policy.training.default.rehearsals import Reference, Rehearsal, Terms
-from amr_policy.training.default.search import BIAS, Search
+from amr_policy.training.default.search import Search
 
-_ORDER, _CONTINUOUS, _SYSTEM = inputs.HIGH_ORDER, inputs.CONTINUOUS, inputs.SYSTEM
-_SHAPE = [inputs.COARSENESS, inputs.SHARPNESS]
-_PRODUCTS = [inputs.HIGH_ORDER_COARSENESS, inputs.HIGH_ORDER_SHARPNESS]
+_SHAPE = ["coarseness", "sharpness"]
+_PRODUCTS = ["high_order_coarseness", "high_order_sharpness"]
 
 SETTINGS = Search(
     {
-        "weight": (0.15, [*_SHAPE, *_PRODUCTS, inputs.UNEXPLAINED]),
-        "growth": (0.08, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM, inputs.SHARPNESS]),
-        "later_growth": (0.12, [BIAS, _ORDER, _SYSTEM]),
-        "decay": (0.08, [BIAS, _ORDER, inputs.SHARPNESS]),
-        "spreading": (0.2, [BIAS, _ORDER, _CONTINUOUS, _SYSTEM]),
-        "path": (0.025, [BIAS, _ORDER]),
-        "reach": (0.08, [BIAS]),
-        "extent": (0.08, [BIAS, _ORDER, inputs.UNDIRECTED]),
+        "weight": (0.15, [*_SHAPE, *_PRODUCTS, "unexplained"]),
+        "growth": (0.08, ["bias", "high_order", "continuous", "system", "sharpness"]),
+        "later_growth": (0.12, ["bias", "high_order", "system"]),
+        "decay": (0.08, ["bias", "high_order", "sharpness"]),
+        "spreading": (0.2, ["bias", "high_order", "continuous", "system"]),
+        "path": (0.025, ["bias", "high_order"]),
+        "reach": (0.08, ["bias"]),
+        "extent": (0.08, ["bias", "high_order", "undirected"]),
     },
     rate=0.9,
     clip=0.16,
@@ -42,8 +40,7 @@ def reward(
     weights: np.ndarray,
 ) -> float:
     """Minus the logarithm of the error that the run would have at unit cost."""
-    policy = episodes.Explorer(network, 0.0, rehearsal.rng)
-    policy.forecast = search.as_network(weights)
+    policy = episodes.explorer(network, 0.0, rehearsal.rng, forecast=search.as_network(weights))
     outcome = rehearsal.run(policy, terms, reference)
     return -float(np.log(outcome.error * outcome.cost ** _SLOPE[rehearsal.simulation.order]).mean())
 

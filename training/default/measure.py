@@ -6,9 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from amr_policy._mesh.function import Block, Function
-from amr_policy._mesh.reference import Basis
-from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._workshop import Basis, Block, Function, MeshSnapshot
 
 Exact = Callable[[np.ndarray], np.ndarray]
 

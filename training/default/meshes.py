@@ -6,8 +6,7 @@ import mfem.ser as mfem
 import numpy as np
 from scipy.spatial import Delaunay
 
-from amr_policy._hosts.common.bindings import component_view
-from amr_policy._mesh.reference import CUBE, SHAPES, SQUARE
+from amr_policy._workshop import BOXES, SHAPES, read_field
 
 KINDS = {  # and how often each is drawn
     "segment": 0.03,
@@ -49,7 +48,7 @@ def squeeze(mesh: Any, factors: np.ndarray) -> None:
     """Scale each axis."""
     if mesh.GetNodes() is None:
         mesh.SetCurvature(1)
-    component_view(mesh.GetNodes())[:] *= factors
+    read_field(mesh.GetNodes(), write=True).values[:] *= factors
 
 
 def notched_mesh(rng: np.random.Generator, kind: str | None = None) -> Any:
@@ -60,7 +59,7 @@ def notched_mesh(rng: np.random.Generator, kind: str | None = None) -> Any:
     points = np.indices(tuple(cells + 1)).reshape(dim, -1).T
     low = np.where(rng.random(dim) < 0.75, 0, rng.integers(0, cells))
     high = np.minimum(low + rng.integers(1, cells), cells) * (rng.random() < 0.8)
-    corners = SHAPES[CUBE if dim == 3 else SQUARE].corners.astype(int)
+    corners = SHAPES[BOXES[dim - 2]].corners.astype(int)
     kept = [c for c in np.ndindex(*cells) if not ((low <= c) & (c < high)).all()]
     inside = (points > 0) & (points < cells)
     jitter = inside * rng.uniform(-0.15, 0.15, points.shape) * rng.integers(2)
@@ -158,7 +157,7 @@ def _join_pairs(
 
 def _curve(rng: np.random.Generator, mesh: Any) -> None:
     mesh.SetCurvature(int(rng.integers(2, 4)))
-    x = component_view(mesh.GetNodes())
+    x = read_field(mesh.GetNodes(), write=True).values
     dim = x.shape[1]
     waves = rng.normal(0, 2.5, (dim, dim))
     # A displacement with a gradient below one keeps the map invertible.

@@ -7,9 +7,7 @@ import torch
 from torch import nn
 from torch.nn.functional import softplus
 
-from amr_policy._anticipate import corrections
-from amr_policy._estimate.features import axes
-from amr_policy._estimate.features.observation import COUNT, HIGHEST_ORDER, OUTPUTS
+from amr_policy._workshop import AXES, ELEMENTS, FORECAST, HIGHEST_ORDER
 
 # Untrained, a network trusts the local scale: a usable policy to gather the first episodes with.
 _UNTRAINED = [-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]
@@ -17,21 +15,21 @@ _ORDERS, _SHAPES, _FAMILIES = HIGHEST_ORDER + 1, 7, 3
 
 
 def _errors(x: torch.Tensor) -> torch.Tensor:
-    """The first OUTPUTS as logarithms, from the last layer's.
+    """The outputs of format 1, as logarithms, from the last layer's.
 
     The gain is a share of the error, and often so near all of it that what remains would drown in
     the noise of two separate predictions. So the layer gives that share's log-odds.
     """
     error, odds, loss = x.reshape(-1, 2, 3).unbind(dim=2)
-    return torch.stack([error, error - softplus(-odds), loss], dim=2).reshape(-1, OUTPUTS)
+    return torch.stack([error, error - softplus(-odds), loss], dim=2).reshape(-1, ELEMENTS.outputs)
 
 
 def logarithms(outputs: torch.Tensor) -> torch.Tensor:
     """Of what an element's outputs predict, in either format; last, the later shares that stay."""
-    x = outputs.flatten(0, -2)
-    if x.shape[1] == OUTPUTS:
+    x, first = outputs.flatten(0, -2), ELEMENTS.outputs
+    if x.shape[1] == first:
         return x
-    return torch.cat([_errors(x[:, :OUTPUTS]), -softplus(x[:, OUTPUTS:])], dim=1)
+    return torch.cat([_errors(x[:, :first]), -softplus(x[:, first:])], dim=1)
 
 
 class Perceptron(nn.Module):
@@ -53,10 +51,10 @@ class FeatureNet(Perceptron):
     """The whole network of a policy of format 1."""
 
     def __init__(self, width: int = 64, depth: int = 3) -> None:
-        super().__init__([COUNT] + [width] * depth, _UNTRAINED)
+        super().__init__([ELEMENTS.inputs] + [width] * depth, _UNTRAINED)
 
     def forward(self, features: torch.Tensor, kind: torch.Tensor | None = None) -> torch.Tensor:
-        return _errors(self.last_layer(features.reshape(-1, COUNT)))
+        return _errors(self.last_layer(features.reshape(-1, ELEMENTS.inputs)))
 
 
 class ElementNet(Perceptron):
@@ -68,7 +66,7 @@ class ElementNet(Perceptron):
     """
 
     def __init__(self, widths: list[int]) -> None:
-        super().__init__([COUNT, *widths], [*_UNTRAINED, 2.2, 2.2])
+        super().__init__([ELEMENTS.inputs, *widths], [*_UNTRAINED, 2.2, 2.2])
         rows = _SHAPES * _ORDERS + _ORDERS * _FAMILIES + _SHAPES * _FAMILIES
         self.own = nn.ParameterList(
             torch.zeros(rows, layer.in_features + 1, layer.out_features)
@@ -76,7 +74,7 @@ class ElementNet(Perceptron):
         )
 
     def forward(self, features: torch.Tensor, kind: torch.Tensor) -> torch.Tensor:
-        """(n, COUNT) of one kind (3,), or (groups, n, COUNT) with kinds (groups, 3)."""
+        """(n, inputs) of one kind (3,), or (groups, n, inputs) with kinds (groups, 3)."""
         shape, order, family = kind.unbind(dim=-1)
         first, second = _SHAPES * _ORDERS, _SHAPES * _ORDERS + _ORDERS * _FAMILIES
         places = shape * _ORDERS + order, first + order * _FAMILIES + family
@@ -97,7 +95,7 @@ class ElementNet(Perceptron):
 
 class AxisNet(Perceptron):
     def __init__(self, widths: list[int]) -> None:
-        super().__init__([axes.COUNT, *widths], [-3.0, 0.0] + [2.2] * (axes.OUTPUTS - 2))
+        super().__init__([AXES.inputs, *widths], [-3.0, 0.0] + [2.2] * (AXES.outputs - 2))
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         return self.last_layer(features)
@@ -109,7 +107,7 @@ class PolicyNet(nn.Module):
     def __init__(self, widths: list[int], axis_widths: list[int]) -> None:
         super().__init__()
         self.elements, self.axes = ElementNet(widths), AxisNet(axis_widths)
-        self.forecast = nn.Linear(corrections.COUNT, corrections.OUTPUTS)
+        self.forecast = nn.Linear(FORECAST.inputs, FORECAST.outputs)
         nn.init.zeros_(self.forecast.weight)
         nn.init.zeros_(self.forecast.bias)
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch.nn.functional import softplus
 
-from amr_policy._estimate.features import axes
-from amr_policy._estimate.features.observation import COUNT, OUTPUTS
+from amr_policy._workshop import AXES, ELEMENTS
 from amr_policy.training.default import axis_labels
 from amr_policy.training.default.labels import IMPORTANCE, KIND, LATER_TARGETS, TARGETS
 from amr_policy.training.default.network import AxisNet, Perceptron, logarithms
@@ -54,12 +53,15 @@ def _rest(share: torch.Tensor) -> torch.Tensor:
 
 def element_loss(outputs: torch.Tensor, samples: torch.Tensor, outlier: float) -> torch.Tensor:
     outputs = logarithms(outputs)
-    labels, first = samples[:, TARGETS].reshape(-1, 2, 3), outputs[:, :OUTPUTS].reshape(-1, 2, 3)
+    labels, first = (
+        samples[:, TARGETS].reshape(-1, 2, 3),
+        outputs[:, : ELEMENTS.outputs].reshape(-1, 2, 3),
+    )
     error, gain = first[:, :, :1], first[:, :, 1:2]
     # A fourth prediction follows from the first two: the error that a refinement leaves.
     first = torch.cat([first, error + _rest(gain - error)], dim=2)
     labels = torch.cat([labels, (labels[:, :, :1] - labels[:, :, 1:2]).clamp(min=0)], dim=2)
-    weight, later = _weight(samples[:, IMPORTANCE, None], error), outputs[:, OUTPUTS:]
+    weight, later = _weight(samples[:, IMPORTANCE, None], error), outputs[:, ELEMENTS.outputs :]
     return deviance(
         torch.cat([first.flatten(1), later], dim=1),
         torch.cat([labels.flatten(1), samples[:, LATER_TARGETS][:, : later.shape[1]]], dim=1),
@@ -126,13 +128,13 @@ def fit_epoch(
         batches = torch.randperm(len(samples), generator=generator).split(settings.batch)
 
         def measure(batch: torch.Tensor) -> torch.Tensor:
-            return axis_loss(network(batch[:, : axes.COUNT]), batch, settings.outlier)
+            return axis_loss(network(batch[:, : AXES.inputs]), batch, settings.outlier)
     else:
         groups = _groups(samples[:, KIND], settings.group, generator)
         batches = groups.split(settings.batch // settings.group)
 
         def measure(batch: torch.Tensor) -> torch.Tensor:
-            outputs = network(batch[:, :, :COUNT], batch[:, 0, KIND].long())
+            outputs = network(batch[:, :, : ELEMENTS.inputs], batch[:, 0, KIND].long())
             return element_loss(outputs, batch.flatten(0, 1), settings.outlier)
 
     total = 0.0

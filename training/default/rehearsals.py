@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy import RefinementController
-from amr_policy._estimate.protocol import Estimator, Request
-from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._programs.sim.fields import interpolate
-from amr_policy._support.clock import Clock
+from amr_policy._workshop import Forecast, Trainee, controller
 from amr_policy.training.default import episodes
 from amr_policy.training.default.simulations import draw_simulation, tree_for
 from amr_policy.training.studies.loops.loop import weighted_samples
@@ -65,13 +62,12 @@ class Rehearsal:
         budget = round(self.budget * math.exp(rng.uniform(-0.45, 0.45)))
         return Terms(budget, float(rng.choice([10, 40, 40, 40, 100])))
 
-    def reference(self, policy: Estimator) -> Reference:
+    def reference(self, policy: Trainee) -> Reference:
         field, samples, errors = self.simulation.field(self.cells, DEPTH), [], []
         interpolate(field, self.simulation.initial)
 
         def at_moment(moment: int) -> None:
-            model = policy.estimate(take_snapshot(field), Request("l2", 1, Clock()))
-            errors.append(model.error * model.unit)
+            errors.append(policy.squared_errors(field))
             if moment in ENDS:
                 samples.append(weighted_samples(field, self.tree).ravel())
 
@@ -80,15 +76,14 @@ class Rehearsal:
 
     def run(
         self,
-        policy: Estimator,
+        policy: Trainee,
         terms: Terms,
         reference: Reference,
-        prepare: Callable[[RefinementController], object] = id,
+        witness: Callable[[Forecast], object] | None = None,
     ) -> Outcome:
         field = self.simulation.field(self.cells)
         options = {"max_elements": terms.max_elements, "remesh_cost": terms.remesh_cost}
-        amr = RefinementController(field, policy, max_depth=DEPTH, **options)  # type: ignore[arg-type]
-        prepare(amr)
+        amr = controller(field, policy, witness, max_depth=DEPTH, **options)
         amr.fit(lambda: interpolate(field, self.simulation.initial))
         work, samples, costs = [], [], []
 

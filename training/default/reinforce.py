@@ -15,11 +15,8 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from amr_policy._estimate.errors import ErrorModel
-from amr_policy._estimate.features.observation import Observation, kind
-from amr_policy._estimate.protocol import Request
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._programs.sim.meshes import centres
+from amr_policy._workshop import MeshSnapshot, Snapshot, observe_elements
 from amr_policy.training.default import episodes
 from amr_policy.training.default.network import Network, element_part, logarithms
 from amr_policy.training.problem import Problem
@@ -46,24 +43,24 @@ class Experience:
     advantage: torch.Tensor  # of the first play, in units of what one split should gain
 
 
-class _Player(episodes.Explorer):
-    """Acts on its outputs, but for one look."""
+class _Player:
+    """Acts on the network's outputs, but for one look."""
 
     def __init__(self, network: Network, deviation: float, rng: np.random.Generator) -> None:
-        super().__init__(network, 0.0, np.random.default_rng(0))
+        self.policy = episodes.explorer(network, explore=self._factors)
         self._shift, self._source = deviation, rng
-        self.exploring, self.noise, self.features = False, np.empty(0), np.empty((0, 0))
+        self.exploring = False
+        self.noise = self.features = self.kinds = np.empty(0)
         self.seen: Snapshot | None = None
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        model = super().estimate(snapshot, request)
+    def _factors(self, snapshot: Snapshot, error: np.ndarray) -> np.ndarray | None:
         if not self.exploring:
-            return model
+            return None
         if self.seen is None:
-            self.seen, count = snapshot, snapshot.mesh.count
-            self.features = Observation(snapshot.mesh, snapshot.field).features()
-            self.noise = self._source.standard_normal(count) * (model.error > 0)
-        return model.mapped(lambda column: column * np.exp(self._shift * self.noise))
+            self.seen = snapshot
+            self.features, self.kinds, _ = observe_elements(snapshot)
+            self.noise = self._source.standard_normal(snapshot.mesh.count) * (error > 0)
+        return np.exp(self._shift * self.noise)
 
 
 @dataclass(frozen=True)
@@ -76,8 +73,8 @@ class _Play:
 
 
 def _play(problem: Problem, player: _Player, noisy_step: int) -> _Play:
-    controller, mesh = player.controller(problem), problem.field.FESpace().GetMesh()
-    explored = np.empty(0)
+    controller = episodes.controller_for(problem, player.policy)
+    mesh, explored = problem.field.FESpace().GetMesh(), np.empty(0)
     for step in range(1, problem.steps + 1):
         problem.solve(problem.field, step - 1)
         player.exploring = step == noisy_step
@@ -121,10 +118,10 @@ def experience(
     mesh, column = player.seen.mesh, 4 if problem.options.get("norm") == "h1" else 1
     columns = player.features, player.noise, regional_advantages(mesh, plays)
     found = []
-    for code in np.unique(mesh.codes).tolist():
-        rows = (mesh.codes == code) & (player.noise != 0)
+    for kind in np.unique(player.kinds, axis=0):
+        rows = (player.kinds == kind).all(axis=1) & (player.noise != 0)
         features, noise, advantage = (torch.from_numpy(c[rows]).float() for c in columns)
-        own_kind = torch.tensor(kind(code, player.seen.field))
+        own_kind = torch.tensor(kind)
         found += [Experience(features, own_kind, column, noise, advantage)] * bool(advantage.any())
     return found
 

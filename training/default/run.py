@@ -9,10 +9,8 @@ import numpy as np
 import onnx
 import torch
 
-from amr_policy._estimate.features import observation as _features
-from amr_policy._policy.file import read_policy_file, shipped_policies
-from amr_policy._support.atomic import write_atomically
-from amr_policy._version import __version__
+from amr_policy import __version__
+from amr_policy._workshop import OBSERVATIONS, read_policy_file, shipped_policies, write_atomically
 from amr_policy.training.checkpoint import load_checkpoint, save_checkpoint
 from amr_policy.training.default.network import Network, build_network
 
@@ -72,12 +70,11 @@ class Run:
         return np.load(path)
 
     def _checkpoint(self, stage: str) -> dict[str, Any]:
-        observation = {"kind": "features", "version": _features.VERSION, "count": _features.COUNT}
         return {
             "network": self._arguments,
             "weights": self.state[stage],
             "policy": {
-                "observation": observation,
+                "observation": OBSERVATIONS["features"],
                 "output": _HEADS if "widths" in self._arguments else _OUTPUT,
                 "meshes": "any mesh without pyramids; H1, L2, ND and RT fields",
             },

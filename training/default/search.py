@@ -11,26 +11,26 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from amr_policy._anticipate import corrections
-from amr_policy._anticipate.forecast import Corrections
+from amr_policy._workshop import FORECAST, forecast_weight
 
-BIAS = corrections.COUNT  # the column of the weights that has no input
+BIAS = FORECAST.inputs  # the column of the weights that has no input
 
-# (OUTPUTS, COUNT + 1) weights -> their reward on one case
+# (outputs, inputs + 1) weights -> their reward on one case
 Trial = Callable[[np.ndarray], float]
 
 
 @dataclass(frozen=True)
 class Search:
-    deviations: dict[str, tuple[float, list[int]]]  # by output: s, and the inputs that it may use
+    deviations: dict[str, tuple[float, list[str]]]  # by output: s, and the inputs that it may use
     rate: float  # for one trial
     clip: float  # on the difference of two rewards
     trials: int = 6  # per update
 
     def scales(self) -> np.ndarray:
-        scales = np.zeros((corrections.OUTPUTS, BIAS + 1))
+        scales = np.zeros((FORECAST.outputs, BIAS + 1))
         for output, (deviation, inputs) in self.deviations.items():
-            scales[Corrections._fields.index(output), inputs] = deviation
+            for source in inputs:
+                scales[forecast_weight(output, source)] = deviation
         return scales
 
     def update(

@@ -161,7 +161,7 @@ def _fit(
 
 def _rehearsal(run: Run, purpose: int, number: int) -> tuple[Rehearsal, Reference]:
     rehearsal, fitted = Rehearsal(run.seed, purpose, number), run.network("fitted")
-    return rehearsal, rehearsal.reference(play.Explorer(fitted, 0.0, rehearsal.rng))
+    return rehearsal, rehearsal.reference(play.explorer(fitted, 0.0, rehearsal.rng))
 
 
 def _fit_forecast(run: Run, cases: int) -> None:

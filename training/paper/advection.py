@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from amr_policy._support.kernels import kernel
+from amr_policy._workshop import kernel
 from amr_policy.training.paper.cells import MASS, PART, PART_LENGTH, Cells
 
 COURANT = 0.2  # RK4 with quadratics is stable up to 0.235

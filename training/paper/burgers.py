@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from amr_policy._support.kernels import inline, kernel
+from amr_policy._workshop import inline, kernel
 from amr_policy.training.paper.cells import (
     MASS,
     PART,

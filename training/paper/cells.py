@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from amr_policy._support.kernels import kernel
+from amr_policy._workshop import kernel
 
 NODES = np.array([0.0, 0.5, 1.0])  # of both the Bernstein and the Gauss-Lobatto basis
 MASS = np.array([[6.0, 3.0, 1.0], [3.0, 4.0, 3.0], [1.0, 3.0, 6.0]]) / 30  # integral of B_i B_j

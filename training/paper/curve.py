@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from amr_policy._support.atomic import write_atomically
+from amr_policy._workshop import write_atomically
 
 
 def smoothed(curve: np.ndarray, points: int = 40) -> np.ndarray:

@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from amr_policy._estimate.window.observation import neighbour_table, observe_windows
+from amr_policy._workshop import observe_windows
 from amr_policy.training.paper.problems import Case, Simulation, require
 
 REWARDS = ("exact", "surrogate")
@@ -74,13 +74,13 @@ class RefinementEnv(gymnasium.Env[Observation, int]):
         return self._observe(), reward, simulation.step == self.case.length, False, {}
 
     def _observe(self) -> Observation:
-        snapshot, depths = self.simulation.snapshot, self.simulation.cells.depth
+        depths = self.simulation.cells.depth
+        windows, *tables = observe_windows(self.simulation.snapshot, depths, self.graph)
         observation = {
-            "windows": observe_windows(snapshot, depths),
+            "windows": windows,
             "refinable": self.simulation.refinable[:, None].astype(np.int8),
         }
         if self.graph:
-            tables = neighbour_table(snapshot, depths)
             for name, table, fill in zip(
                 ("neighbours", "depth_difference"), tables, (-1, 0), strict=True
             ):

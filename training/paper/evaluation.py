@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from amr_policy._plan.marking import top_k
+from amr_policy import RefinementController
+from amr_policy._workshop import read_policy_file
 from amr_policy.training.paper.baselines import BASELINES, Scorer, baselines_for
 from amr_policy.training.paper.functions import CLASSES
 from amr_policy.training.paper.problems import Case, Simulation
@@ -25,19 +26,17 @@ def by_score(scorer: Scorer) -> Method:
     """Refine the highest-scoring elements that are not at the maximum depth."""
 
     def method(simulation: Simulation, rng: np.random.Generator) -> Callable[[], np.ndarray]:
-        return lambda: top_k(
-            np.where(simulation.refinable, scorer(simulation, rng), -np.inf),
-            simulation.case.per_step,
-        )
+        def best() -> np.ndarray:
+            ranked = np.argsort(-scorer(simulation, rng), kind="stable")
+            return ranked[simulation.refinable[ranked]][: simulation.case.per_step]
+
+        return best
 
     return method
 
 
 def by_policy(policy: str) -> Method:
     """Refine what the runtime marks. A `features` policy is also told the velocity."""
-    from amr_policy import RefinementController
-    from amr_policy._policy.file import read_policy_file
-
     anticipates = read_policy_file(policy).metadata["observation"]["kind"] == "features"
 
     def method(simulation: Simulation, rng: np.random.Generator) -> Callable[[], np.ndarray]:

@@ -13,8 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from amr_policy._estimate.window.encoder import FLOOR, SLOPE, SPREAD
-from amr_policy._policy.file import ENCODED
+from amr_policy._workshop import ENCODER
 
 WINDOW = 24  # samples across a window
 CONTEXT = 4  # of which this many lie outside the element, on each side
@@ -35,7 +34,7 @@ class Encoder(nn.Module):
     this layer in `amr_policy._estimate.window.encoder`.
     """
 
-    width = ENCODED
+    width = ENCODER.width
     plane: Tensor
     fit: Tensor
     means: Tensor
@@ -60,10 +59,10 @@ class Encoder(nn.Module):
         value = image[:, 0].flatten(1)  # changed in place: memory traffic is most of the cost
         a = value @ self.fit
         value.addmm_(a, self.plane, alpha=-1)
-        rms = torch.sqrt((value * value) @ self.means + FLOOR**2)  # (n, 2): window, element
+        rms = torch.sqrt((value * value) @ self.means + ENCODER.floor**2)  # window, element
         value /= rms[:, :1]
-        slopes = a[:, 1:] / (a[:, 1:].abs() + SLOPE)
-        return image, torch.cat([a[:, :1], 2 * slopes, 2 * torch.log(rms / SPREAD)], dim=1)
+        slopes = a[:, 1:] / (a[:, 1:].abs() + ENCODER.slope)
+        return image, torch.cat([a[:, :1], 2 * slopes, 2 * torch.log(rms / ENCODER.spread)], dim=1)
 
     def forward(self, windows: Tensor) -> Tensor:
         image, numbers = self.normalise(windows)

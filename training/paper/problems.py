@@ -10,10 +10,9 @@ from functools import lru_cache
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._hosts.common.reading import read_coordinates, read_field, take_snapshot
-from amr_policy._mesh.frames import element_frames
 from amr_policy._programs.sim.fields import follow_mesh
 from amr_policy._programs.sim.meshes import box
+from amr_policy._workshop import read_coordinates, read_field, take_snapshot
 from amr_policy.training.paper.advection import advect
 from amr_policy.training.paper.burgers import DIRECTION, burgers
 from amr_policy.training.paper.cells import Cells, from_bernstein, to_bernstein
@@ -148,14 +147,11 @@ class Simulation:
     def _read(self) -> None:
         if self._observed:
             self.snapshot = take_snapshot(self.field)
-            frames, field = self.snapshot.mesh.frames, self.snapshot.field
-        else:
-            frames = element_frames(read_coordinates(self.mesh), 2, self.mesh.GetNE(), 1)
-            field = read_field(self.field)
-        side = self.case.side
-        depth = np.rint(np.log2(frames.volume * side**2) / -2).astype(np.int64)
-        position = (frames.centre * (side << depth)[:, None]).astype(np.int64)
-        self._dofs = field.blocks[0].dofs
+        coordinates, side = read_coordinates(self.mesh), self.case.side
+        corners = coordinates.values[coordinates.blocks[0].dofs]
+        depth = np.rint(-np.log2(np.ptp(corners[:, :, 0], axis=1) * side)).astype(np.int64)
+        position = (corners.mean(axis=1) * (side << depth)[:, None]).astype(np.int64)
+        self._dofs = read_field(self.field).blocks[0].dofs
         if not self.periodic:  # H1 numbers vertices, then edges, then the interior
             self._dofs = self._dofs[:, [0, 4, 1, 7, 8, 5, 3, 6, 2]]
         u = to_bernstein(self.field.GetDataArray()[self._dofs], self.case.basis)

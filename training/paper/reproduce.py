@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._policy.file import shipped_policies
-from amr_policy._support.atomic import write_atomically
+from amr_policy._workshop import shipped_policies, write_atomically
 from amr_policy.export import export_policy
 from amr_policy.training.paper.evaluation import (
     baseline_methods,

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from amr_policy._estimate.window.observation import neighbour_table, observe_windows
-from amr_policy._hosts.common.reading import take_snapshot
-from amr_policy._support.atomic import write_atomically
+from amr_policy._workshop import observe_windows, take_snapshot, write_atomically
 from amr_policy.training.paper.evaluation import by_score, performances
 from amr_policy.training.paper.networks import Network
 from amr_policy.training.paper.ppo import PPOSettings
@@ -45,8 +43,8 @@ def validate(network: Network, case: Case, episodes: int, seed: int = 0) -> floa
     """Mean performance when refining the highest logit, on episodes kept for choosing."""
 
     def logits(simulation: Simulation, _: np.random.Generator) -> np.ndarray:
-        seen = take_snapshot(simulation.field), simulation.cells.depth
-        inputs = [observe_windows(*seen), *(neighbour_table(*seen) if network.needs_graph else ())]
+        snapshot = take_snapshot(simulation.field)
+        inputs = observe_windows(snapshot, simulation.cells.depth, network.needs_graph)
         return network.score(*map(torch.from_numpy, inputs)).numpy()
 
     results = performances(case, {"policy": by_score(logits)}, episodes, seed, Purpose.VALIDATION)

@@ -16,8 +16,8 @@ import torch
 from torch import distributed
 from tqdm import tqdm
 
-from amr_policy._estimate.window.observation import OBSERVATION
-from amr_policy._version import __version__
+from amr_policy import __version__
+from amr_policy._workshop import OBSERVATIONS
 from amr_policy.training.checkpoint import load_checkpoint, save_checkpoint
 from amr_policy.training.paper.curve import write_curve
 from amr_policy.training.paper.envs import RefinementEnv
@@ -29,7 +29,7 @@ from amr_policy.training.paper.reinforce import Reinforce
 from amr_policy.training.paper.seeds import Purpose, stream
 
 _POLICY = {
-    "observation": OBSERVATION,
+    "observation": OBSERVATIONS["window"],
     "output": "the logit of refining each element, against 0 for doing nothing",
     "meshes": "axis-aligned 2D quadrilaterals, periodic or not",
 }

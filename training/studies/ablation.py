@@ -4,7 +4,6 @@ Each study gives one error for each episode, the geometric mean over its cases a
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,8 @@ import mfem.ser as mfem
 import numpy as np
 from tqdm import tqdm
 
-from amr_policy._estimate.errors import ErrorModel
-from amr_policy._estimate.protocol import Request
-from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._programs.sim.adaptive import carry
-from amr_policy._programs.sim.controlled import Policy, controlled, controller
+from amr_policy._programs.sim.controlled import Indicator, Policy, controlled, controller
 from amr_policy._programs.sim.fields import new_field
 from amr_policy._programs.sim.jumps import squared_jumps
 from amr_policy._programs.sim.pulses import bumps, ring
@@ -51,19 +47,6 @@ JUMP_RATES = {1: 3.0, 2: 5.0}
 # A policy, or None for the classical indicator -> errors of the episode's cases
 Measure = Callable[[Policy | None], Any]
 Episode = Callable[[int, int], Measure]  # from its index and the seed
-
-
-@dataclass
-class Indicator:
-    """An `Estimator` that reads the field itself."""
-
-    squared: Callable[[], np.ndarray]
-    rate: float
-    name: str = "classical"
-    ranks_only: bool = False
-
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        return ErrorModel.from_indicator(self.squared(), self.rate)
 
 
 def study(policy: Policy, episodes: int, seed: int, against: Sequence[str] = ()) -> Report:

@@ -14,7 +14,7 @@ from amr_policy._programs.sim.controlled import Policy, controller
 from amr_policy._programs.sim.pulses import Pulse, ring
 from amr_policy._programs.sim.stepping import STAGES, Journey, Unchanged, travel
 from amr_policy._programs.sim.thresholded import Thresholded
-from amr_policy._support.tables import markdown
+from amr_policy._workshop import markdown
 from amr_policy.training.studies.report import (
     TARGETS,
     Report,

@@ -1,5 +1,7 @@
 """The controller as a `Method`, driven by a policy or, to isolate what was learned, by ZZ."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import mfem.ser as mfem
@@ -20,25 +22,33 @@ ZZ_RATE = 4.0
 Policy = str | Estimator  # a shipped name, a file, or what estimates in its place
 
 
-class ZZEstimator:
-    """An `Estimator`: ZZ·h of each component, or ZZ itself for the gradient's error."""
+@dataclass
+class Indicator:
+    """The `Estimator` of a classical indicator, which reads the field itself.
 
-    name, ranks_only = "ZZ", False
+    One refinement is taken to divide what `squared()` gives for an element by 2^rate.
+    """
 
-    def __init__(self, field: mfem.GridFunction) -> None:
-        self._field = field
+    squared: Callable[[], np.ndarray]
+    rate: float
+    name: str = "classical"
+    ranks_only: bool = False
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        indicator, rate = (zz, ZZ_RATE - 2) if request.norm == "h1" else (zz_h, ZZ_RATE)
-        squares = [indicator(part) ** 2 for part in components(self._field)]
-        return ErrorModel.from_indicator(np.sum(squares, axis=0), rate)
+        return ErrorModel.from_indicator(self.squared(), self.rate)
+
+
+def zz_indicator(field: mfem.GridFunction, norm: str = "l2") -> Indicator:
+    """ZZ·h of each component, or ZZ itself for the gradient's error."""
+    of, rate = (zz, ZZ_RATE - 2) if norm == "h1" else (zz_h, ZZ_RATE)
+    return Indicator(lambda: np.sum([of(part) ** 2 for part in components(field)], 0), rate, "ZZ")
 
 
 def controller(
     field: mfem.GridFunction, policy: Policy | None, **options: Any
 ) -> RefinementController:
     """A controller with this policy, or with ZZ·h for None."""
-    source: Any = ZZEstimator(field) if policy is None else policy
+    source: Any = zz_indicator(field, options.get("norm", "l2")) if policy is None else policy
     return RefinementController(field, source, **options)
 
 
