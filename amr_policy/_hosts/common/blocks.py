@@ -158,5 +158,10 @@ class Layout:
         for part, anchor in zip(self.parts, self._places, strict=True):
             part.attach(storage, positions[anchor])
 
+    def holds_only(self, known: set[int]) -> bool:
+        """Whether it holds only objects at these addresses, and so may outlast the call."""
+        held = (part.field if isinstance(part, Part) else part.vector for part in self.parts)
+        return known.issuperset(map(bind.address, (self.storage, *held)))
+
     def _positions(self) -> list[int]:
         return np.cumsum([0, *(size for part in self._outer for size in part.sizes())]).tolist()

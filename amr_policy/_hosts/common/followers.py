@@ -74,7 +74,9 @@ class Followers:
         names = "GridFunction", "ComplexGridFunction", "ParComplexGridFunction"
         classes = [getattr(self._mfem, name) for name in names if hasattr(self._mfem, name)]
         fields = (field for cls in classes for field in self._program.instances(cls))
-        return [part for field in fields for part in bind.real_parts(field)]
+        # The program may also hold a part by itself. The one that knows its whole comes later.
+        parts = {bind.address(part): part for field in fields for part in bind.real_parts(field)}
+        return list(parts.values())
 
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.
@@ -92,7 +94,7 @@ class Followers:
                 self._lone_states.append(state)
             else:
                 tracked.storage[bind.address(storage)] = storage
-        if any(bind.space_of(field).GetTrueVSize() == 0 for field in tracked.fields.values()):
+        if self._is_empty():
             return  # empty vectors show no layout, so the last one stands
         for part in filter(None, map(self._part, list(tracked.fields.values()))):
             storage = self._storage_of(part, everywhere=True)
@@ -112,14 +114,15 @@ class Followers:
         team, tracked = self._team, self._tracked
         spaces = list(tracked.all_spaces())
         signature = hash(tuple(spaces.index(bind.address(f.FESpace())) for f in self._untracked))
-        counts = team.max([len(self._layouts), signature % 2**40, -(signature % 2**40)])
+        own = [len(self._layouts), len(tracked.fields)]
+        *most, highest, lowest = team.max([*own, signature % 2**40, -(signature % 2**40)])
         with team.together():
-            if len(self._layouts) < counts[0]:
+            if own != most:
                 raise ValueError(
                     "this rank has never had a dof, so the layout of its BlockVector or complex "
                     "field is unknown: call Rebalance() on the ParMesh before making the fields"
                 )
-        if counts[1] + counts[2]:  # an update is collective, and the ranks have different fields
+        if highest + lowest:  # an update is collective, and the ranks have different fields
             parts = [p for layout in self._layouts for p in layout.parts if isinstance(p, Part)]
             in_blocks = {bind.address(part.field) for part in parts}
             self._untracked = [f for f in self._untracked if bind.address(f) in in_blocks]
@@ -147,6 +150,9 @@ class Followers:
 
     def finish(self) -> None:
         if self._operations:
+            if self._team.size > 1 and (self._layouts or self._tracked.states):
+                for space in self._tracked.spaces.values():
+                    space.GetRestrictionMatrix()  # its first use is collective, so in one order
             for layout in self._layouts:
                 layout.restore()
             for twin in self._twins:
@@ -160,6 +166,19 @@ class Followers:
             for space in self._tracked.all_spaces().values():
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
+        if not self._is_empty():
+            self._release_untracked()
+
+    def _is_empty(self) -> bool:
+        """Whether a field has no true dof on this rank."""
+        return any(bind.space_of(f).GetTrueVSize() == 0 for f in self._tracked.fields.values())
+
+    def _release_untracked(self) -> None:
+        """The next call finds them again, unless the program has let go of them."""
+        tracked = self._tracked
+        known = {*tracked.fields, *tracked.forms, *tracked.storage, *tracked.states}
+        self._layouts = [each for each in self._layouts if each.holds_only(known)]
+        self._twins = [each for each in self._twins if each.holds_only(known)]
 
     def _part(self, field: Any) -> Part | None:
         return Part.of(self._program, field)
@@ -176,6 +195,7 @@ class Followers:
     def _load(self, fields: list[Any], held: list[bool]) -> None:
         for field, here, anywhere in zip(fields, held, self._team.max(held), strict=True):
             if anywhere:  # a rank without true dofs cannot tell
+                field.FESpace().GetRestrictionMatrix()  # its first use is collective
                 field.SetFromTrueDofs(field.GetTrueVector() if here else self._mfem.Vector(0))
 
     def _storage_of(self, part: Part, everywhere: bool = False) -> Any:
@@ -191,7 +211,9 @@ class Followers:
         return storage
 
     def _find_untracked(self) -> list[Any]:
-        spaces, known = self._tracked.all_spaces(), self._tracked.fields
+        spaces, known = self._tracked.all_spaces(), set(self._tracked.fields)
+        if (nodes := self._mesh.GetNodes()) is not None and nodes.OwnsData():
+            known.add(bind.address(nodes))  # MFEM updates them
         return [
             field
             for field in self.live_fields()
@@ -226,10 +248,8 @@ class Followers:
 
         strays = [form for form in forms if not any(form is load.vector for load in loads)]
         self._twins = self._find_twins(loads, [*strays, *(part.vector for part in own)])
-        settled = [twin.blocks for twin in self._twins]
-        self._layouts += [
-            self._layout(s, parts) for s in others if not any(s is t for t in settled)
-        ]
+        twins = {bind.address(twin.blocks) for twin in self._twins}
+        self._layouts += [self._layout(s, parts) for s in others if bind.address(s) not in twins]
         for load in loads:
             settled = [*(t.blocks for t in self._twins), *(e.storage for e in self._layouts)]
             if bind.address(load.vector) in tracked.forms:

@@ -40,6 +40,10 @@ class Twin:
     def __init__(self, blocks: Any, offsets: Any, loads: list[tuple[Load, int]]) -> None:
         self.blocks, self._offsets, self._loads = blocks, offsets, loads
 
+    def holds_only(self, known: set[int]) -> bool:
+        forms = (load.vector for load, _ in self._loads)
+        return known.issuperset(map(bind.address, (self.blocks, *forms)))
+
     def restore(self) -> None:
         blocks, offsets = self.blocks, self._offsets
         blocks.Update(offsets)
@@ -57,7 +61,8 @@ def find_twins(
     """Those of a BlockVector, unless they hold one of `occupied`, which would be left dangling."""
     twins, storage, offsets = [], layout.storage, layout.offsets
     for blocks in program.instances(bind.library(storage).BlockVector):
-        if not blocks.OwnsData() or blocks is storage or not program.uses_offsets(blocks, offsets):
+        same = bind.address(blocks) == bind.address(storage)
+        if same or not blocks.OwnsData() or not program.uses_offsets(blocks, offsets):
             continue
         spans = [span(blocks.GetBlock(k)) for k in range(blocks.NumBlocks())]
         inside = [load for load in loads if contains(blocks, load.vector)]

@@ -1,5 +1,6 @@
 """What the user has asked to follow the mesh, checked and kept alive."""
 
+from collections.abc import Callable
 from typing import Any
 
 from amr_policy._hosts.common import bindings as bind
@@ -34,6 +35,10 @@ class Tracked:
 
     def add(self, things: list[Any]) -> None:
         """Track all of these or, if one is unfit, none."""
+        self.admit(things)()
+
+    def admit(self, things: list[Any]) -> Callable[[], None]:
+        """Check these, and track nothing yet. The function does, once all ranks have agreed."""
         fields: dict[int, Any] = {}
         spaces, forms, storage = dict(self.spaces), {}, {}
         for thing in things:
@@ -68,12 +73,16 @@ class Tracked:
         for field in fields.values():
             checks.check_parallel(getattr(field, "whole", field), self.mesh)
             checks.check_current(field, "the field" if not self.fields else "a tracked field")
-        for key in spaces.keys() - self.spaces.keys():
-            self._sequences[key] = self.mesh.GetSequence(), spaces[key].GetSequence()
-        self.spaces = spaces
-        self.fields.update(fields)
-        self.forms.update(forms)
-        self.storage.update(storage)
+
+        def commit() -> None:
+            for key in spaces.keys() - self.spaces.keys():
+                self._sequences[key] = self.mesh.GetSequence(), spaces[key].GetSequence()
+            self.spaces = spaces
+            self.fields.update(fields)
+            self.forms.update(forms)
+            self.storage.update(storage)
+
+        return commit
 
     def new_quadratures(self, things: list[Any]) -> dict[int, Quadrature]:
         """Check those of the things that are quadrature data, and track none of them yet."""

@@ -3,20 +3,27 @@
 PyMFEM keeps no references: a field has none to its space or to the vector that it lies in, and a
 space does not know its fields. So we follow the program's own references, outwards from the
 calling frames. No answer rests on the garbage collector's lists, which `gc.freeze()` empties.
+The search runs none of the program's code, and remembers what it finds only by weak references.
 """
 
 import gc
 import sys
 import sysconfig
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from functools import cache
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
+from amr_policy._hosts.pymfem import frames
+
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 _OURS = "amr_policy", "mfem"
+_UNTRACKED = frozenset(map(id, (np.ndarray, dict, tuple)))
 
 
 class _Count:
@@ -90,29 +97,41 @@ def _family(cls: type) -> list[type]:
 
 def _walk(everywhere: bool) -> Iterator[list[Any]]:
     """Breadth first: from this thread's frames, then from other threads and from modules."""
-    seen: set[int] = set()
-    own = sys._getframe()
-    for roots in [own], [*sys._current_frames().values(), *sys.modules.values()]:
-        level = [thing for root in roots for thing in _variables(root)]
+    seen: dict[int, Any] = {}  # it holds them, so that no id is used again
+    for roots in _own_roots, _other_roots:
+        level = roots()
         while level := _unseen(level, seen, everywhere):
             yield level
             level = _referents(level, everywhere)
 
 
-def _variables(root: Any) -> Iterator[Any]:
-    if type(root) is not FrameType:
-        yield root
-        return
-    frame: FrameType | None = root
+def _own_roots() -> list[Any]:
+    return _variables(sys._getframe(1))
+
+
+def _other_roots() -> list[Any]:
+    stacks = sys._current_frames()
+    del stacks[threading.get_ident()]  # this frame would be in a cycle, and hold its callers
+    return [*(thing for top in stacks.values() for thing in _variables(top)), *sys.modules.values()]
+
+
+def _variables(frame: FrameType | None) -> list[Any]:
+    """Of a frame and its callers."""
+    found = []
     while frame is not None:
         if not str(frame.f_globals.get("__name__")).startswith("amr_policy._hosts"):
-            yield from list(frame.f_locals.values())
-            yield frame.f_globals
+            found += [*frames.variables(frame), frame.f_globals]
         frame = frame.f_back
+    return found
 
 
-def _unseen(things: list[Any], seen: set[int], everywhere: bool) -> list[Any]:
-    fresh = {id(thing): thing for thing in filter(gc.is_tracked, things) if id(thing) not in seen}
+def _unseen(things: list[Any], seen: dict[int, Any], everywhere: bool) -> list[Any]:
+    """The collector ignores NumPy's arrays, and a dict or tuple that holds nothing else."""
+    fresh = {
+        id(thing): thing
+        for thing in things
+        if (gc.is_tracked(thing) or id(type(thing)) in _UNTRACKED) and id(thing) not in seen
+    }
     seen.update(fresh)
     return [thing for thing in fresh.values() if everywhere or not _is_library(thing)]
 
@@ -131,10 +150,10 @@ def _is_library(thing: Any) -> bool:
 
 
 def _referents(things: list[Any], everywhere: bool) -> list[Any]:
-    if everywhere:
-        return gc.get_referents(*things)
-    # A function also refers to the whole module that defines it.
-    functions = [thing for thing in things if type(thing) is FunctionType]
-    others = [thing for thing in things if type(thing) is not FunctionType]
-    held = [part for f in functions for part in (f.__closure__, f.__defaults__, f.__dict__)]
-    return gc.get_referents(*others) + held
+    arrays = (np.asarray(thing) for thing in things if issubclass(type(thing), np.ndarray))
+    held = [entry for array in arrays if array.dtype.hasobject for entry in array.ravel().tolist()]
+    if not everywhere:  # a function also refers to the whole module that defines it
+        for f in (thing for thing in things if type(thing) is FunctionType):
+            held += f.__closure__, f.__defaults__, f.__kwdefaults__, f.__dict__
+        things = [thing for thing in things if type(thing) is not FunctionType]
+    return gc.get_referents(*things) + held

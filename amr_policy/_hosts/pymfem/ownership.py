@@ -11,19 +11,29 @@ from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common.blocks import has_block
 from amr_policy._hosts.common.quadrature import space_address
 from amr_policy._hosts.pymfem import census, members
+from amr_policy._hosts.pymfem.liveness import class_name, is_alive
 
-_CONTAINERS = "GridFunction", "Mesh", "DataCollection", "FiniteElementSpaceHierarchy"
+_CONTAINERS = (
+    *("GridFunction", "Mesh", "DataCollection", "FiniteElementSpaceHierarchy"),
+    *("ComplexGridFunction", "ParComplexGridFunction"),
+)
+_KINDS = "Function", "Form", "Space", "Mesh", "Collection"  # how the names of related classes end
 
 
 def hold_space(user: Any, space: Any) -> Any:
     """A proxy for the space of this field or form that keeps it, its mesh and collection alive."""
+    if bind.is_a(user, "Vector") and not _looks_alive(user):
+        raise ValueError(
+            f"this {type(user).__name__} has been freed with the object that it belongs to: hold a "
+            "reference to its complex field, mesh or DataCollection for as long as it is in use"
+        )
     if not space.thisown:
-        keeper = _keeper(user, space, "FiniteElementSpace")
+        keeper = _keeper(user, space, "FiniteElementSpace", lent=user is space)
         space = keeper if bind.is_a(keeper, "FiniteElementSpace") else space
         space.keeper = None if keeper is space else keeper
     if not hasattr(space, "fec"):  # a serial space made in Python holds both already
-        space.mesh = _keeper(user, space.GetMesh(), "Mesh")
-        space.fec = _keeper(user, space.FEColl(), "FiniteElementCollection")
+        space.mesh = _keeper(user, space.GetMesh(), "Mesh", lent=not space.thisown)
+        space.fec = _keeper(user, space.FEColl(), "FiniteElementCollection", lent=not space.thisown)
     return space
 
 
@@ -34,28 +44,43 @@ def held_mesh(space: Any) -> Any:
     return space.mesh if same and isinstance(space.mesh, type(mesh)) else mesh
 
 
-def _keeper(user: Any, proxy: Any, name: str) -> Any:
+def _keeper(user: Any, proxy: Any, name: str, lent: bool) -> Any:
+    """`lent` says that the space is one that C++ looks after, with what it points to."""
     mfem, where = bind.library(proxy), bind.address(proxy)
+    cls = getattr(mfem, name)
+    containers = [getattr(mfem, each) for each in _CONTAINERS if hasattr(mfem, each)]
 
     def contains(thing: Any) -> bool:
-        return thing.thisown and where in map(bind.address, _contents(thing))
+        return is_alive(thing) and where in map(bind.address, _contents(thing))
 
     for everywhere in False, True:
-        cls = getattr(mfem, name)
         keeper = census.find(cls, lambda t: t.thisown and bind.address(t) == where, everywhere)
-        if keeper is None and (not user.thisown or contains(user)):
-            keeper = user  # C++ has made it, and looks after what it points to
-        for container in _CONTAINERS:
+        if keeper is None and _looks_alive(user) and where in map(bind.address, _contents(user)):
+            keeper = user
+        for container in containers:
             if keeper is None:
-                keeper = census.find(getattr(mfem, container), contains, everywhere)
-        if keeper is None:  # the program has a pointer from elsewhere, and so vouches for it
+                keeper = census.find(container, contains, everywhere)
+        if keeper is None and _looks_alive(proxy):
+            # The program has a pointer from elsewhere, and so vouches for it.
             keeper = census.find(cls, lambda t: t is not proxy and bind.address(t) == where)
         if keeper is not None:
             return keeper
+    if lent and _looks_alive(proxy):
+        return user
     raise ValueError(
         f"the {name} of this {type(user).__name__} has been freed, as PyMFEM does not keep it "
         "alive: hold a reference to the space, its mesh and its collection for as long as the "
         "field is in use, as in `field.space = space`"
+    )
+
+
+def _looks_alive(proxy: Any) -> bool:
+    """Whether an object of its kind is at its address. It may be of a derived class."""
+    if proxy.thisown:
+        return True
+    name = class_name(proxy)
+    return name != "FiniteElementCollection" and name.endswith(
+        tuple(kind for kind in _KINDS if type(proxy).__name__.endswith(kind)) or _KINDS
     )
 
 
@@ -64,12 +89,14 @@ def _contents(thing: Any) -> Iterator[Any]:
     if bind.is_field(thing) and hasattr(thing, "OwnFEC") and thing.OwnFEC() is not None:
         yield from (thing.FESpace(), thing.OwnFEC())
     elif bind.is_a(thing, "Mesh") and thing.GetNodes() is not None:
-        yield from _contents(thing.GetNodes())
+        if _looks_alive(nodes := thing.GetNodes()):
+            yield from _contents(nodes)
     elif bind.is_a(thing, "DataCollection") and thing.GetMesh() is not None:
         yield thing.GetMesh()
     elif bind.is_a(thing, "FiniteElementSpaceHierarchy"):
         for space in map(thing.GetFESpaceAtLevel, range(thing.GetNumLevels())):
-            yield from (space, space.GetMesh())
+            if _looks_alive(space):
+                yield from (space, space.GetMesh())
 
 
 def hold_quadrature_space(thing: Any) -> Any:
@@ -77,7 +104,7 @@ def hold_quadrature_space(thing: Any) -> Any:
     mfem, where = bind.library(thing), space_address(thing)
 
     def reads_own(function: Any) -> bool:  # as one does that came from a file
-        return function.thisown and function.OwnsSpace() and space_address(function) == where
+        return is_alive(function) and function.OwnsSpace() and space_address(function) == where
 
     for everywhere in False, True:
         cls = mfem.QuadratureSpaceBase
@@ -116,11 +143,11 @@ def hold_offsets(blocks: Any) -> Any:
 
 def hold_block_vector(vector: Any, fields: list[Any]) -> Any:
     """It reads nothing of a block, which may have been freed."""
-    if vector.thisown or any(members.is_true_vector(vector, field) for field in fields):
+    if is_alive(vector) or any(members.is_true_vector(vector, field) for field in fields):
         return None
     cls = bind.library(vector).BlockVector
     for everywhere in False, True:
-        found = census.find(cls, lambda b: b.thisown and has_block(b, vector), everywhere)
+        found = census.find(cls, lambda b: is_alive(b) and has_block(b, vector), everywhere)
         if found is not None:
             return found
     raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common.reading import read_connectivity
 from amr_policy._hosts.pymfem import census, members, ownership
+from amr_policy._hosts.pymfem.liveness import is_alive
 from amr_policy._support.team import ALONE, Link
 from amr_policy._support.warning import warn_caller
 
@@ -35,10 +36,14 @@ class PyMFEMProgram:
         return Mpi4pyLink(comm)
 
     def instances(self, cls: type) -> list[Any]:
-        return [each for each in census.instances(cls) if hasattr(each, "this") and each.thisown]
+        found: dict[int, Any] = {}  # one proxy for each object, and its owner if there is one
+        for each in filter(is_alive, census.instances(cls)):
+            if each.thisown or bind.address(each) not in found:
+                found[bind.address(each)] = each
+        return list(found.values())
 
     def find(self, cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
-        return census.find(cls, lambda each: each.thisown and matches(each), everywhere)
+        return census.find(cls, lambda each: is_alive(each) and matches(each), everywhere)
 
     def owns(self, thing: Any) -> bool:
         return thing.thisown
