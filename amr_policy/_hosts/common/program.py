@@ -59,5 +59,8 @@ class Program(Protocol):
     def tree_elements(self, tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each element of an NCMesh: its kind of split, its number if a leaf, its parent."""
 
+    def uneven_splits(self, tree: Any) -> tuple[bool, bool]:
+        """Whether an NCMesh has a node off centre, and whether it has one on an element's edge."""
+
     def hangs_evenly(self, mesh: Any, trial: Callable[[np.ndarray], int]) -> bool:
         """Whether all hanging nodes are midpoints. `trial` tries marks on a copy."""

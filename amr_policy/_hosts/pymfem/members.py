@@ -21,28 +21,48 @@ def first_is_marked(mesh: Any) -> bool:
     return numbers[8] != 0 or numbers[4:8] != list(mesh.GetElementVertices(0))
 
 
-def tree_elements(tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each element of an NCMesh: its type of refinement, its number if a leaf, its parent.
+def _block_array(tree: Any, which: int, width: int, columns: list[int]) -> np.ndarray | None:
+    """Columns of an NCMesh's nodes (0), faces (1) or elements (2), each of `width` ints."""
+    per_block, header = 1 << 14, bind.ints(bind.address(tree), 160)
+    found = np.flatnonzero((header[:-1] == 14) & (header[1:] == per_block - 1))
+    if len(found) <= which:
+        return None
+    at = int(found[which])
+    count, table = int(header[at - 1]), int(header[at - 9 : at - 7].view(np.uint64)[0])
+    if header[at - 3] != (blocks := -(-count // per_block)):
+        return None
+    parts = [np.empty((0, len(columns)), np.int32)]
+    for number, start in enumerate(bind.ints(table, 2 * blocks).view(np.uint64).tolist()):
+        rows = min(per_block, count - number * per_block)
+        parts.append(bind.ints(start, rows * width).reshape(rows, width)[:, columns])
+    return np.concatenate(parts)
 
-    They lie in the third BlockArray of the object, after those of the nodes and the faces.
-    """
-    count, per_block, width = tree.GetNumElements(), 1 << 14, 15
-    header = bind.ints(bind.address(tree), 160)
-    found = np.flatnonzero((header[:-1] == 14) & (header[1:] == per_block - 1))[2:3]
-    if len(found) and header[(at := int(found[0])) - 1] == count:
-        table, blocks = int(header[at - 9 : at - 7].view(np.uint64)[0]), -(-count // per_block)
-        if header[at - 3] == blocks:
-            starts = bind.ints(table, 2 * blocks).view(np.uint64).tolist()
-            parts = [bind.ints(start, per_block * width) for start in starts]
-            rows = np.concatenate([part.reshape(-1, width)[:, [0, 1, -1]] for part in parts])[
-                :count
-            ]
-            if np.count_nonzero(rows[:, 2] == -1) == tree.GetNumRootElements():
-                return rows[:, 0] >> 8 & 7, rows[:, 1], rows[:, 2]
+
+def tree_elements(tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each element of an NCMesh: its type of refinement, its number if a leaf, its parent."""
+    rows = _block_array(tree, 2, 15, [0, 1, -1])
+    whole = rows is not None and len(rows) == tree.GetNumElements()
+    if rows is not None and whole and (rows[:, 2] == -1).sum() == tree.GetNumRootElements():
+        return rows[:, 0] >> 8 & 7, rows[:, 1], rows[:, 2]
     raise ValueError(
         "this version of MFEM lays out its refinement tree in an unknown way, so the depth along "
         "each axis cannot be read: leave out anisotropic"
     )
+
+
+def uneven_splits(tree: Any) -> tuple[bool, bool]:
+    """Whether a node of an NCMesh is off centre, and whether one on an element's edge is.
+
+    A node has two parents, a link that is -2 once it is freed, counts of its uses as a vertex and
+    as an edge, two numbers, and its scale. A tree that is laid out otherwise is taken on trust.
+    """
+    rows = _block_array(tree, 0, 10, [2, 3, 6, 7])
+    if rows is None:
+        return False, False
+    rows = rows[rows[:, 0] != -2]
+    scale = np.ascontiguousarray(rows[:, 2:]).view(np.float64)[:, 0]
+    uneven = (scale != 0.5) & ((scale > 0) & (scale < 1)).all()
+    return bool(uneven.any()), bool((rows[uneven, 1] >> 8 & 0xFF).any())
 
 
 def borrowed_true_vector(field: Any) -> Any:

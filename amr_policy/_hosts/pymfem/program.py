@@ -27,6 +27,7 @@ class PyMFEMProgram:
     uses_offsets = staticmethod(members.uses_offsets)
     first_is_marked = staticmethod(members.first_is_marked)
     tree_elements = staticmethod(members.tree_elements)
+    uneven_splits = staticmethod(members.uneven_splits)
 
     def link(self, comm: Any) -> Link:
         if not type(comm).__module__.startswith("mpi4py"):

@@ -39,6 +39,7 @@ inline void BindSpaces(py::module_ &library) {
       .Method("GetElementToDofTable", [](Space &s) { return &s.GetElementToDofTable(); })
       .Method("GetElementToFaceOrientationTable",
               [](Space &s) { return s.GetElementToFaceOrientationTable(); })
+      .Method("GetProlongationMatrix", [](Space &s) { return s.GetProlongationMatrix(); })
       .Method("GetRestrictionMatrix", [](Space &s) { return s.GetRestrictionMatrix(); })
       .Method("GetEssentialTrueDofs",
               [](Space &s, Ints &marker, Ints &out, int component) {
