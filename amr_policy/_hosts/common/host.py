@@ -20,7 +20,6 @@ from amr_policy._hosts.common.tracking import Tracked
 from amr_policy._hosts.protocol import Warn
 from amr_policy._mesh.families import Families, Merge
 from amr_policy._mesh.function import Function, Observed
-from amr_policy._mesh.reference import SHAPES
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._options import Options
 from amr_policy._support.clock import Clock
@@ -28,16 +27,24 @@ from amr_policy._support.team import ALONE, Team
 
 
 def team_for(program: Program, field: Any, comm: Any) -> Team:
-    """A ParMesh brings its own communicator; serial meshes use the one given."""
-    field = listed_fields(field, "field")[0]
+    """A ParMesh brings its own communicator; serial meshes use the one given.
+
+    What is no field is left for the host to refuse, which it does on all ranks.
+    """
     given = None if comm is None else program.link(comm)
+    listed = field if is_list(field) else [field]
+    field = next((f for f in listed if bind.is_field(f) and f.FESpace() is not None), None)
+    if field is None:
+        return Team(given)
     mesh = program.held_mesh(program.hold_space(field, bind.space_of(field)))
     if not bind.is_a(mesh, "ParMesh"):
         return Team(given)
-    own = program.link(mesh.GetComm())
-    if given is not None and not given.has_ranks_of(own):
-        raise ValueError("comm is not the ParMesh's own communicator: leave it out")
-    return Team(own)
+    team = Team(own := program.link(mesh.GetComm()))
+    team.agree(call="RefinementController")
+    with team.together():
+        if given is not None and not given.has_ranks_of(own):
+            raise ValueError("comm is not the ParMesh's own communicator: leave it out")
+    return team
 
 
 class MFEMHost:
@@ -304,7 +311,7 @@ class MFEMHost:
                 refinable.check_even_splits(self._program, mesh, self._remesher.trial)
 
     def _rebalance_obstacle(self) -> str | None:
-        codes = [code for code in SHAPES if self._mesh.HasGeometry(code)]
+        codes = [shape.code for shape in tree.shapes_of(self._mesh)]
         for field in self._signed_fields() if self._options.rebalance else []:
             if any(coarsenable.transforms_dofs(field.FESpace().FEColl(), code) for code in codes):
                 return (

@@ -9,12 +9,21 @@ from amr_policy._hosts.common.program import Program
 from amr_policy._hosts.common.reading import read_coordinates
 from amr_policy._mesh.families import Families
 from amr_policy._mesh.frames import element_frames
+from amr_policy._mesh.reference import CUBE, PRISM, SHAPES, SQUARE, TETRAHEDRON, TRIANGLE, Shape
 from amr_policy._support.team import Team
+
+_KIND = {TRIANGLE: 1, TETRAHEDRON: 1, SQUARE: 2, CUBE: 2, PRISM: 4}  # bits of MeshGenerator()
 
 
 def splits_without_hanging_nodes(mesh: Any) -> bool:
     """A conforming mesh of simplices stays conforming; all others become nonconforming."""
     return mesh.Conforming() and (mesh.Dimension() == 1 or mesh.MeshGenerator() == 1)
+
+
+def shapes_of(mesh: Any) -> list[Shape]:
+    """Those of all ranks. `HasGeometry` knows only this rank's."""
+    dim, kinds = mesh.Dimension(), mesh.MeshGenerator()
+    return [s for s in SHAPES.values() if s.dim == dim and (dim == 1 or kinds & _KIND[s.code])]
 
 
 def descendants(mesh: Any, transforms: Any, ghosts: bool = False) -> tuple[np.ndarray, np.ndarray]:
