@@ -28,8 +28,8 @@ def patched(mesh, order, family="L2", components=1, levels=2):
     return field, Tree(mesh, levels)
 
 
-def advance(solver, tree, end, steps):
-    solver.rebuild(tree.read(solver.field.FESpace().GetMesh()))
+def advance(solver, end, steps):
+    solver.rebuild()
     for step in range(steps):
         solver.step(step * end / steps, end / steps)
 
@@ -65,7 +65,7 @@ def test_advection_converges_at_third_order_across_hanging_faces(shape, cells):
     for n in (cells, 2 * cells):
         field, tree = patched(box(n, shape, periodic=True), 2, levels=2 if shape == "quad" else 1)
         interpolate(field, wave(0))
-        advance(BoxDG(field, tree, ADVECTION, steady), tree, 0.25, 8 * n)
+        advance(BoxDG(field, tree, ADVECTION, steady), 0.25, 8 * n)
         errors.append(l2_error(field, wave(0.25)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.3)
 
@@ -78,7 +78,7 @@ def test_sound_converges_at_third_order():
     for n in (8, 16):
         field, tree = patched(box(n, periodic=True), 2, components=3)
         interpolate(field, exact(0))
-        advance(BoxDG(field, tree, SOUND), tree, 0.25, 10 * n)
+        advance(BoxDG(field, tree, SOUND), 0.25, 10 * n)
         computed = weighted_samples(field, tree)
         interpolate(field, exact(0.25))
         errors.append(np.linalg.norm(computed - weighted_samples(field, tree)))
@@ -92,12 +92,12 @@ def test_hanging_faces_conserve_and_keep_a_constant(law, order):
     state = gas(1.0, 0.3, -0.2, 0.5)[: COMPONENTS[law]]
     interpolate(field, lambda x: np.tile(state, (len(x), 1)))
     constant = field.GetDataArray().copy()
-    advance(solver, tree, 0.05, 25)
+    advance(solver, 0.05, 25)
     np.testing.assert_allclose(field.GetDataArray(), constant, atol=1e-13)
 
     field.GetDataArray()[:] *= np.random.default_rng(0).uniform(0.9, 1.1, len(constant))
     before = totals(field, tree)
-    advance(solver, tree, 0.05, 25)
+    advance(solver, 0.05, 25)
     np.testing.assert_allclose(totals(field, tree), before, atol=1e-13)
 
 
@@ -110,7 +110,7 @@ def test_a_shock_moves_at_the_rankine_hugoniot_speed(law):
         behind, ahead = gas(8 / 3, 0.625, 0.0, 4.5 * pressure), gas(1.0, 0.0, 0.0, pressure)
     field, tree = patched(box(32), 1, components=COMPONENTS[law], levels=1)
     interpolate(field, lambda x: np.where(x[:, :1] < 0.25, behind, ahead))
-    advance(BoxDG(field, tree, law, steady, limited=True), tree, 0.4, 200)
+    advance(BoxDG(field, tree, law, steady, limited=True), 0.4, 200)
     x = node_points(field.FESpace())[:, 0]
     share = (field.GetDataArray()[: len(x)] - ahead[0]) / (behind[0] - ahead[0])
     front = 0.25 + 0.4 * speed
@@ -126,7 +126,7 @@ def test_heat_converges_at_second_order_with_hanging_nodes():
         field, tree = patched(box(n), 1, "H1")
         interpolate(field, exact(0))
         solver = ReactionDiffusion(field, tree, 0.01, lambda u, x, t: np.full(len(u), 2 * t))
-        advance(solver, tree, 1.0, 100)
+        advance(solver, 1.0, 100)
         errors.append(l2_error(field, exact(1.0)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
@@ -138,5 +138,5 @@ def test_a_flame_keeps_its_exact_speed():
     field, tree = patched(box(64), 1, "H1", levels=1)
     interpolate(field, exact(0))
     solver = ReactionDiffusion(field, tree, 0.03, lambda u, x, t: 2 / 0.03 * u * u * (1 - u))
-    advance(solver, tree, 0.4, 500)
+    advance(solver, 0.4, 500)
     assert l2_error(field, exact(0.4)) < 3e-3

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from amr_policy._programs.sim.advection import Advection
-from amr_policy._programs.sim.fields import interpolate, l2_error, new_field
+from amr_policy._programs.sim.fields import components, interpolate, l2_error, new_field
 from amr_policy._programs.sim.meshes import SHAPES, box, centres, refine, sample, sizes
+from amr_policy._programs.sim.tree import Tree
 from amr_policy.training.studies.gas import Euler, conserved, reference_density
 
 
@@ -32,7 +33,7 @@ def test_advection_converges_at_order_p_plus_one(shape, order):
     for cells in (8, 16):
         field = new_field(box(cells, shape, periodic=True), order)
         interpolate(field, wave)
-        Advection(field, velocity).advance(0.4)
+        Advection(field, velocity).step(0.0, 0.4)
         errors.append(l2_error(field, lambda x: wave(x - 0.4 * velocity)))
     assert np.log2(errors[0] / errors[1]) > order + 0.7
 
@@ -48,7 +49,7 @@ def test_noise_decays_and_mass_stays_across_hanging_nodes(shape, order):
     integral.AddDomainIntegrator(mfem.DomainLFIntegrator(mfem.ConstantCoefficient(1.0)))
     integral.Assemble()
     mass, norm = integral * field, l2_error(field, zero)
-    Advection(field, rng.normal(size=mesh.Dimension())).advance(1.0)
+    Advection(field, rng.normal(size=mesh.Dimension())).step(0.0, 1.0)
     assert integral * field == pytest.approx(mass, abs=1e-12)
     assert l2_error(field, zero) < 0.7 * norm
 
@@ -59,7 +60,7 @@ def test_a_rotation_turns_a_bump_by_a_quarter():
 
     field = new_field(box(12), 3)
     interpolate(field, bump([0.7, 0.5]))
-    Advection(field, lambda x: (x - 0.5)[:, ::-1] * [-1, 1]).advance(np.pi / 2)
+    Advection(field, lambda x: (x - 0.5)[:, ::-1] * [-1, 1]).step(0.0, np.pi / 2)
     assert l2_error(field, bump([0.5, 0.7])) < 0.01 * l2_error(field, zero)
 
 
@@ -70,7 +71,7 @@ def test_advection_refuses_what_it_cannot_step():
     solver = Advection(field, [1.0, 0.0])
     refine(field, np.array([0]))
     with pytest.raises(ValueError, match="rebuild"):
-        solver.advance(0.1)
+        solver.step(0.0, 0.1)
 
 
 def test_centres_and_sizes_leave_the_mesh_without_nodes():
@@ -87,9 +88,9 @@ def test_euler_converges_to_the_independent_spectral_reference():
 
     reference, errors = reference_density(initial, 0.1, side=32), []
     for cells in (6, 12):
-        gas = Euler(box(cells, periodic=True), 2)
-        gas.start(initial)
-        gas.advance(0.1)
-        errors.append(l2_error(gas.density, reference))
+        state = new_field(mesh := box(cells, periodic=True), 2, "L2", 4)
+        interpolate(state, initial)
+        Euler(state, Tree(mesh, 0)).step(0.0, 0.1)
+        errors.append(l2_error(components(state)[0], reference))
     assert errors[1] < 1e-3
     assert np.log2(errors[0] / errors[1]) > 2.3

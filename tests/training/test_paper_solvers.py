@@ -54,7 +54,7 @@ def test_advection_equals_the_operator_that_mfem_assembles(basis):
     mass = simulation.cells.mass()
     theirs = Advection(simulation.field, [1.0, 0.0])
     theirs.stable_step = 0.1 / 15.5  # so that it takes the same 16 steps
-    theirs.advance(0.1)
+    theirs.step(0.0, 0.1)
     expected = simulation.field.GetDataArray().copy()
     simulation.advance()
     assert np.abs(expected - start).max() > 0.1

@@ -263,7 +263,8 @@ class Transported(Known):
         if self._time(step) == 0:
             fields.interpolate(field, lambda x: self.exact(x, step))
         else:
-            Advection(field, self.velocity).advance(self._time(step) - self._time(step - 1))
+            start = self._time(step - 1)
+            Advection(field, self.velocity).step(start, self._time(step) - start)
 
 
 class Evolving(Known):
@@ -294,8 +295,7 @@ class Evolving(Known):
             fields.interpolate(field, simulation.initial)
             return
         tree, start = tree_for(simulation, self._CELLS, depth), step - self._DEPTH - 1
-        solver = simulation.solver(field, tree)
-        solver.rebuild(tree.read(field.FESpace().GetMesh()))
+        solver = simulation.solver(field, tree=tree)
         count = int(np.ceil(self.horizon * (self._CELLS << depth) * simulation.steps_per_cell))
         for number in range(count):
             solver.step((start + number / count) * self.horizon, self.horizon / count)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from amr_policy._programs.sim.fields import interpolate
+from amr_policy._programs.sim.scheme import MakeScheme, Uniform
+from amr_policy._programs.sim.stepping import Journey, march
 from amr_policy._workshop import Forecast, Trainee, controller
 from amr_policy.training.default import episodes
 from amr_policy.training.default.simulations import draw_simulation, tree_for
@@ -63,16 +65,12 @@ class Rehearsal:
         return Terms(budget, float(rng.choice([10, 40, 40, 40, 100])))
 
     def reference(self, policy: Trainee) -> Reference:
-        field, samples, errors = self.simulation.field(self.cells, DEPTH), [], []
-        interpolate(field, self.simulation.initial)
-
-        def at_moment(moment: int) -> None:
-            errors.append(policy.squared_errors(field))
-            if moment in ENDS:
-                samples.append(weighted_samples(field, self.tree).ravel())
-
-        self._advance(field, lambda t: False, at_moment)
-        return Reference(np.array(samples), np.array(errors))
+        errors = []
+        samples, _ = self._march(
+            partial(Uniform, max_depth=DEPTH),
+            lambda field: errors.append(policy.squared_errors(field)),
+        )
+        return Reference(samples, np.array(errors))
 
     def run(
         self,
@@ -81,33 +79,26 @@ class Rehearsal:
         reference: Reference,
         witness: Callable[[Forecast], object] | None = None,
     ) -> Outcome:
-        field = self.simulation.field(self.cells)
-        options = {"max_elements": terms.max_elements, "remesh_cost": terms.remesh_cost}
-        amr = controller(field, policy, witness, max_depth=DEPTH, **options)
-        amr.fit(lambda: interpolate(field, self.simulation.initial))
-        work, samples, costs = [], [], []
-
-        def step(t: float) -> bool:
-            result = amr.step(t)
-            work.append(result.elements * (1 + terms.remesh_cost * bool(result)))
-            return bool(result)
-
-        def at_moment(moment: int) -> None:
-            if moment in ENDS:
-                samples.append(weighted_samples(field, self.tree).ravel())
-                costs.append(np.mean(work))
-
-        self._advance(field, step, at_moment)
+        options = {"estimator": policy, "witness": witness, "max_depth": DEPTH, **asdict(terms)}
+        samples, journey = self._march(partial(controller, **options))
+        costs = [journey.cost(terms.remesh_cost, moment * self._steps) for moment in ENDS]
         return Outcome(np.linalg.norm(samples - reference.samples, axis=1), np.array(costs))
 
-    def _advance(
-        self, field: Any, step: Callable[[float], bool], at_moment: Callable[[int], object]
-    ) -> None:
-        mesh, dt = field.FESpace().GetMesh(), self.interval / self._steps
-        solver = self.simulation.solver(field, self.tree)
-        for number in range(MOMENTS * self._steps):
-            if step(number * dt) or number == 0:
-                solver.rebuild(self.tree.read(mesh))
-            solver.step(number * dt, dt)
-            if (number + 1) % self._steps == 0:
-                at_moment((number + 1) // self._steps)
+    def _march(
+        self, scheme: MakeScheme, at_moment: Callable[[Any], object] = id
+    ) -> tuple[np.ndarray, Journey]:
+        """`weighted_samples` at each of the ENDS. `at_moment` gets the field at every moment."""
+        field, samples = self.simulation.field(self.cells), []
+
+        def after_step(done: int) -> None:
+            moment, beyond = divmod(done, self._steps)
+            if not beyond:
+                at_moment(field)
+                if moment in ENDS:
+                    samples.append(weighted_samples(field, self.tree).ravel())
+
+        solver, steps = partial(self.simulation.solver, tree=self.tree), MOMENTS * self._steps
+        journey = march(
+            field, self.simulation.initial, scheme, solver, _LONGEST, steps, after_step=after_step
+        )
+        return np.array(samples), journey

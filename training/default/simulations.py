@@ -16,9 +16,10 @@ from amr_policy._programs.sim.box_dg import BoxDG
 from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, EULER, SOUND
 from amr_policy._programs.sim.polynomials import Polynomials
 from amr_policy._programs.sim.reaction import ReactionDiffusion
+from amr_policy._programs.sim.stepping import Solver
 from amr_policy._programs.sim.tree import Tree, tree_of
 from amr_policy.training.default.functions import log_uniform
-from amr_policy.training.studies.loops.problems import Solver, gas
+from amr_policy.training.studies.loops.problems import gas, heading
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Simulation:
     """On the unit square, with features of about unit speed."""
 
     initial: fields.Function
-    solver: Callable[[Any, Tree], Solver]
+    solver: Callable[..., Solver]  # (field, tree=)
     order: int
     components: int = 1
     family: str = "L2"
@@ -71,13 +72,9 @@ def _distance(points: np.ndarray, centre: np.ndarray, stretch: np.ndarray) -> np
     return np.linalg.norm((offset - np.rint(offset)) @ stretch, axis=1)
 
 
-def _heading(angle: float) -> np.ndarray:
-    return np.array([np.cos(angle), np.sin(angle)])
-
-
 def _blob(rng: np.random.Generator, kind: str, width: float) -> fields.Function:
     """An elliptic "bump", "ring" or "plateau" of height one."""
-    along, ratio = _heading(rng.uniform(0, 7)), rng.uniform(0.8, 1.0)
+    along, ratio = heading(rng.uniform(0, 7)), rng.uniform(0.8, 1.0)
     stretch = np.column_stack([along * ratio, [-along[1], along[0]] / np.array(ratio)])
     distance = partial(_distance, centre=rng.random(2), stretch=stretch)
     radius = 0.0 if kind == "bump" else rng.uniform(0.06, 0.15)
@@ -93,7 +90,7 @@ def _sum(rng: np.random.Generator, blobs: list[fields.Function], least: float) -
 
 def _advection(rng: np.random.Generator, cell: float) -> Simulation:
     order, swirl = int(rng.choice([1, 2, 2])), rng.uniform(0.1, 0.5) * (rng.random() < 0.6)
-    stream, shift = _heading(rng.uniform(0, 7)) * (1 - swirl / 2), rng.random(2)
+    stream, shift = heading(rng.uniform(0, 7)) * (1 - swirl / 2), rng.random(2)
     kinds = rng.choice(["ring", "ring", "bump", "plateau"], int(rng.choice([1, 1, 2])))
     widths = [cell * log_uniform(rng, *((0.4, 1.5) if k == "plateau" else (2, 4))) for k in kinds]
     blobs = [_blob(rng, kind, width) for kind, width in zip(kinds, widths, strict=True)]
@@ -109,7 +106,7 @@ def _advection(rng: np.random.Generator, cell: float) -> Simulation:
 def _burgers(rng: np.random.Generator, cell: float) -> Simulation:
     sharp = rng.random() < 0.7
     shape = ("plateau", cell / 4) if sharp else ("bump", rng.uniform(0.07, 0.12))
-    height, direction = rng.uniform(0.9, 1.3), _heading(rng.uniform(0, 7))
+    height, direction = rng.uniform(0.9, 1.3), heading(rng.uniform(0, 7))
     profile = _sum(rng, [_blob(rng, *shape) for _ in range(rng.integers(1, 3))], 0.6)
     solver = partial(
         BoxDG, law=BURGERS, velocity=lambda x: np.broadcast_to(direction, x.shape), limited=True
@@ -144,7 +141,7 @@ def _heat(rng: np.random.Generator, cell: float) -> Simulation:
     width = cell * rng.uniform(2, 4)
 
     def spot(points: np.ndarray, t: float) -> np.ndarray:
-        offset = points - 0.5 - radius * _heading(phase + turn * t / radius)
+        offset = points - 0.5 - radius * heading(phase + turn * t / radius)
         return np.exp(-np.minimum(np.einsum("nd,nd->n", offset, offset) / width**2, 200.0))
 
     solver = partial(

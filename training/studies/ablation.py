@@ -12,8 +12,7 @@ import mfem.ser as mfem
 import numpy as np
 from tqdm import tqdm
 
-from amr_policy._programs.sim.adaptive import carry
-from amr_policy._programs.sim.controlled import Indicator, Policy, controlled, controller
+from amr_policy._programs.sim.controlled import Indicator, Policy, controller
 from amr_policy._programs.sim.fields import new_field
 from amr_policy._programs.sim.jumps import squared_jumps
 from amr_policy._programs.sim.pulses import bumps, ring
@@ -131,8 +130,7 @@ def _anisotropic(index: int, seed: int) -> Measure:
 
 def _poisson(index: int, seed: int) -> Measure:
     return lambda policy: poisson.converge(
-        poisson.l_shape(np.random.default_rng([seed, index])),
-        partial(controller, policy=policy, norm="h1"),
+        np.random.default_rng([seed, index]), poisson.by_policy(policy)
     )
 
 
@@ -157,17 +155,18 @@ def _steady(module: Any, index: int, seed: int) -> Measure:
 
 def _anticipation(index: int, seed: int) -> Measure:
     pulse = (ring, bumps)[index % 2](np.random.default_rng([seed, index]))
-    method = partial(controlled, anticipate=True, max_depth=anticipation.MAX_DEPTH)
-    return lambda policy: [
-        carry(pulse, method(policy, max_elements=budget), cells=anticipation.CELLS).error()
-        for budget in anticipation.BUDGETS[::2]
-    ]
+
+    def error(policy: Policy | None, budget: int) -> float:
+        scheme = anticipation.schemes(policy, pulse, budget)[anticipation.OURS, None]
+        return anticipation.carry(pulse, scheme).error
+
+    return lambda policy: [error(policy, budget) for budget in anticipation.BUDGETS[::2]]
 
 
 def _euler(index: int, seed: int) -> Measure:
     run = euler.episode(index, np.random.default_rng([seed, index]))
     return lambda policy: [
-        run(partial(euler.controlled, policy, 0.0, budget))[1] for budget in euler.BUDGETS[::2]
+        run(euler.controlled(policy, 0.0, budget)).error for budget in euler.BUDGETS[::2]
     ]
 
 

@@ -1,7 +1,6 @@
 """Thin layers and fronts in DG, and Poisson on a star: `anisotropic=True` against MFEM's own."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -9,13 +8,11 @@ import mfem.ser as mfem
 import numpy as np
 
 from amr_policy._programs.sim.controlled import Policy, controller
-from amr_policy._programs.sim.fields import Function, follow_mesh, interpolate, l2_error, new_field
+from amr_policy._programs.sim.fields import Function, interpolate, l2_error, new_field
 from amr_policy._programs.sim.meshes import box, sample
-from amr_policy._programs.sim.zz import ZZ
 from amr_policy.training.studies import steady
 from amr_policy.training.studies.report import (
     Report,
-    best_setting,
     curve,
     episode_generators,
     gain,
@@ -32,7 +29,8 @@ OURS, ISOTROPIC, RIVAL = "Policy, anisotropic", "Policy", "ZZ, anisotropic"
 
 def study(policy: Policy, episodes: int, seed: int) -> Report:
     methods: dict[tuple[str, float], steady.Method] = {
-        (RIVAL, share): partial(anisotropic_zz, share) for share in steady.ERROR_FRACTIONS
+        (RIVAL, share): partial(steady.threshold_refiner, share, anisotropic=True)
+        for share in steady.ERROR_FRACTIONS
     }
     methods |= {(name, 0): by_policy(policy, name == OURS) for name in (ISOTROPIC, OURS)}
     runs: dict[str, dict[tuple[str, float], list]] = defaultdict(lambda: defaultdict(list))
@@ -42,7 +40,7 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
             for order in ORDERS:
                 for key, method in methods.items():
                     runs[f"{feature}, order {order}"][key].append(converge(exact, order, method))
-    errors = {case: _best(each) for case, each in runs.items()}
+    errors = {case: steady.best_settings(each) for case, each in runs.items()}
     errors["Geometric mean"] = overall = {
         name: np.exp(np.mean([np.log(each[name]) for each in errors.values()], axis=0))
         for name in (RIVAL, ISOTROPIC, OURS)
@@ -58,7 +56,9 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
         for case, each in errors.items()
     ]
     methods |= {(n, 0): by_policy(policy, n == OURS, norm="h1") for n in (ISOTROPIC, OURS)}
-    star = _best({key: on_the_star(method, episodes, seed) for key, method in methods.items()})
+    star = steady.best_settings(
+        {key: on_the_star(method, episodes, seed) for key, method in methods.items()}
+    )
     report.tables["Poisson on star.mesh at order 1: energy error / the rival's, by unknowns"] = [
         {"Rival": name} | over_sizes(UNKNOWNS, star[OURS], star[name])
         for name in (ISOTROPIC, RIVAL)
@@ -66,23 +66,9 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     return report
 
 
-def _best(runs: dict[tuple[str, float], list]) -> dict[str, np.ndarray]:
-    return {
-        name: best_setting([e for key, e in runs.items() if key[0] == name]) for name, _ in runs
-    }
-
-
 def by_policy(policy: Policy, anisotropic: bool, **options: Any) -> steady.Method:
     make = partial(controller, policy=policy, anisotropic=anisotropic, **options)
     return partial(steady.controlled, make)
-
-
-def anisotropic_zz(share: float, field: mfem.GridFunction) -> Callable[[], object]:
-    zz = ZZ(field)
-    zz.estimator.SetAnisotropic(True)
-    refiner = mfem.ThresholdRefiner(zz.estimator)
-    refiner.SetTotalErrorFraction(share)
-    return lambda: refiner.Apply(zz.mesh)
 
 
 def draw(feature: str, rng: np.random.Generator) -> Function:
@@ -101,25 +87,19 @@ def draw(feature: str, rng: np.random.Generator) -> Function:
 
 
 def converge(exact: Function, order: int, method: steady.Method) -> np.ndarray:
-    """The error at each of ELEMENTS, interpolated in log-log along the loop."""
+    """The error at each of ELEMENTS."""
     field = new_field(mesh := box(CELLS), order)
-    step, history = method(field), list[tuple[int, float]]()
-    while not history or history[-1][0] < ELEMENTS[-1]:
-        if history:
-            step()
-            follow_mesh(field)
-            if mesh.GetNE() == history[-1][0]:
-                raise ValueError(
-                    f"refinement stopped at {mesh.GetNE()} elements: try another policy"
-                )
+
+    def measure() -> tuple[int, float]:
         interpolate(field, exact)
-        history.append((mesh.GetNE(), l2_error(field, exact, extra_degree=10)))
-    return np.exp(np.interp(np.log(ELEMENTS), *np.log(history).T))
+        return mesh.GetNE(), l2_error(field, exact, extra_degree=10)
+
+    return steady.errors_along(field, method, measure, ELEMENTS, "elements")
 
 
 def on_the_star(method: steady.Method, episodes: int, seed: int) -> list[np.ndarray]:
     """-Δu = 1, with u = 0 on the boundary. All but the first episode shake the mesh."""
-    case = steady.Case("star", _star, _solve, _exact_integral, {}, {})
+    case = steady.Case("star", _star, steady.solve_poisson, _exact_integral, {}, {})
     return [
         steady.converge(case, _star(rng if index else None), method, UNKNOWNS)
         for index, rng in episode_generators(episodes, seed)
@@ -130,16 +110,8 @@ def _star(rng: np.random.Generator | None, order: int = 1) -> mfem.GridFunction:
     return new_field(steady.shake(sample("star.mesh"), rng), order, "H1")
 
 
-def _solve(field: mfem.GridFunction) -> float:
-    a, b = mfem.BilinearForm(field.FESpace()), mfem.LinearForm(field.FESpace())
-    one = mfem.ConstantCoefficient(1.0)
-    a.AddDomainIntegrator(mfem.DiffusionIntegrator(one))
-    b.AddDomainIntegrator(mfem.DomainLFIntegrator(one))
-    return steady.solve(field, a, b, [1])
-
-
 @cache
 def _exact_integral() -> float:
     field, angles = _star(None, 6), 2 * np.pi / 5 * np.arange(5)
     steady.grade(field, list(zip(np.cos(angles), np.sin(angles), strict=True)), 12)
-    return _solve(field)
+    return steady.solve_poisson(field)

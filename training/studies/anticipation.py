@@ -5,10 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from amr_policy._programs.sim.adaptive import Method, carry, uniform
-from amr_policy._programs.sim.controlled import ZZ_RATE, Policy, variants
+from amr_policy._programs.sim.buffered import Buffered
+from amr_policy._programs.sim.controlled import ZZ_RATE, Adapting, Policy
 from amr_policy._programs.sim.pulses import Pulse, bumps, ring
-from amr_policy.training.studies import grid
+from amr_policy._programs.sim.scheme import MakeScheme, Uniform
+from amr_policy._programs.sim.stepping import Journey, travel
+from amr_policy._programs.sim.zz import squared_zz_h
 from amr_policy.training.studies.report import (
     TARGETS,
     Estimate,
@@ -21,10 +23,11 @@ from amr_policy.training.studies.report import (
     ratio,
     target,
 )
-from amr_policy.training.studies.threshold import HYSTERESES, errors_at, thresholds
+from amr_policy.training.studies.threshold_sweep import HYSTERESES, threshold_errors
 
 EPISODES = 8
 CELLS, MAX_DEPTH = 16, 2
+INTERVAL = 0.25  # between remeshes, until T = 1
 BUDGETS = (400, 500, 600, 700)
 GAIN_OVER_BUFFERED = {500: 3.0, 700: 5.0}  # for TARGETS
 BUFFER_RADII = (0.5, 0.75, 1.0, 1.25)  # in distances travelled per interval
@@ -40,18 +43,19 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     for index, rng in episode_generators(episodes, seed):
         pulse = (ring, bumps)[index % 2](rng)
         for hysteresis in HYSTERESES:
-            run = partial(_threshold_run, pulse, hysteresis)
-            errors["Thresholds"][hysteresis].append(errors_at(BUDGETS, run, first=5e-4))
-        methods = [_methods(policy, budget) for budget in BUDGETS]
+            settings = {"hysteresis": hysteresis, "max_depth": MAX_DEPTH, "interval": INTERVAL}
+            swept = threshold_errors(BUDGETS, partial(carry, pulse), 5e-4, **settings)
+            errors["Thresholds"][hysteresis].append(swept)
+        methods = [schemes(policy, pulse, budget) for budget in BUDGETS]
         for name, setting in methods[0]:
-            runs = [carry(pulse, each[name, setting], cells=CELLS) for each in methods]
-            errors[name][setting].append([run.error() for run in runs])
+            runs = [carry(pulse, each[name, setting]) for each in methods]
+            errors[name][setting].append([run.error for run in runs])
             if name.startswith("Policy"):
                 peaks = [max(run.elements) for run in runs]
                 fullest = max(fullest, *np.divide(peaks, BUDGETS).tolist())
                 deepest = max(deepest, *(run.deepest for run in runs))
         for cells in (CELLS << depth for depth in range(MAX_DEPTH + 1)):
-            plain[cells**2].append(carry(pulse, uniform, cells=cells).error())
+            plain[cells**2].append(carry(pulse, Uniform, cells).error)
 
     best = {name: best_setting(list(settings.values())) for name, settings in errors.items()}
     report = Report("budget in elements", "L2 error at T = 1", ours=OURS)
@@ -90,19 +94,28 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     return report
 
 
-def _methods(policy: Policy, budget: int) -> dict[tuple[str, object], Method]:
-    """Each method under (its name, the setting to tune)."""
-    on_grid = partial(grid.on_grid, budget=budget, cells=CELLS, max_depth=MAX_DEPTH)
-    methods: dict[tuple[str, object], Method] = {
-        ("Buffered ZZ", radius): on_grid(grid.buffered(radius), rate=BUFFER_RATE)
-        for radius in BUFFER_RADII
+def carry(pulse: Pulse, scheme: MakeScheme, cells: int = CELLS) -> Journey:
+    return travel(pulse, scheme, cells=cells, end=1.0, steps=round(1 / INTERVAL))
+
+
+def schemes(
+    policy: Policy | None, pulse: Pulse, budget: int
+) -> dict[tuple[str, object], MakeScheme]:
+    """Each scheme under (its name, the setting to tune).
+
+    {ZZ, policy} × {without, with the velocity} shows transport and learning, each alone.
+    """
+    limits = {"max_elements": budget, "max_depth": MAX_DEPTH, "interval": INTERVAL}
+    buffered = partial(Buffered, indicator=squared_zz_h, **limits)
+    travelled = INTERVAL * float(np.linalg.norm(pulse.velocity))
+    made: dict[tuple[str, object], MakeScheme] = {
+        ("Buffered ZZ", share): partial(buffered, radius=share * travelled, rate=BUFFER_RATE)
+        for share in BUFFER_RADII
     }
-    methods["Swept ZZ", None] = on_grid(grid.swept, rate=ZZ_RATE)
-    for name, method in variants(policy, max_elements=budget, max_depth=MAX_DEPTH).items():
-        methods[name, None] = method
-    return methods
-
-
-def _threshold_run(pulse: Pulse, hysteresis: float, threshold: float) -> tuple[float, float]:
-    run = carry(pulse, thresholds(threshold, hysteresis, MAX_DEPTH), cells=CELLS)
-    return float(np.mean(run.elements)), run.error()
+    made["Swept ZZ", None] = partial(buffered, radius=0.0, velocity=pulse.velocity, rate=ZZ_RATE)
+    for suffix, velocity in ("", None), (" with velocity", lambda field: pulse.velocity):
+        for name, source in ("ZZ", None), ("Policy", policy):
+            made[name + suffix, None] = partial(
+                Adapting, policy=source, velocity=velocity, **limits
+            )
+    return made

@@ -92,12 +92,7 @@ def _plate(shape: str, order: int, rng: np.random.Generator | None) -> mfem.Grid
 
 
 def _diffuse(field: mfem.GridFunction) -> float:
-    """-div(k grad u) = 1, with u = 0 on the boundary."""
-    a, b = mfem.BilinearForm(field.FESpace()), mfem.LinearForm(field.FESpace())
-    conductivity, one = _by_material(CONDUCTIVITY), mfem.ConstantCoefficient(1.0)
-    a.AddDomainIntegrator(mfem.DiffusionIntegrator(conductivity))
-    b.AddDomainIntegrator(mfem.DomainLFIntegrator(one))
-    return steady.solve(field, a, b, [1, 2, 3, 4])
+    return steady.solve_poisson(field, _by_material(CONDUCTIVITY))
 
 
 @cache

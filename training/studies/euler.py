@@ -2,15 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from amr_policy._programs.sim.adaptive import START_PASSES, Adapt, uniform
-from amr_policy._programs.sim.controlled import Policy, controller
-from amr_policy._programs.sim.fields import Function, follow_mesh, l2_error
+from amr_policy._programs.sim.controlled import Adapting, Policy
+from amr_policy._programs.sim.fields import Function, components, l2_error, new_field
 from amr_policy._programs.sim.meshes import box
-from amr_policy.training.studies.gas import GAMMA, Euler, conserved, reference_density
+from amr_policy._programs.sim.scheme import MakeScheme, Uniform
+from amr_policy._programs.sim.stepping import Journey, march
+from amr_policy._programs.sim.tree import tree_of
+from amr_policy.training.studies.gas import GAMMA, Euler, conserved, reference_density, velocities
 from amr_policy.training.studies.report import (
     TARGETS,
     Report,
@@ -21,7 +25,7 @@ from amr_policy.training.studies.report import (
     target,
     versus,
 )
-from amr_policy.training.studies.threshold import HYSTERESES, errors_at, thresholds
+from amr_policy.training.studies.threshold_sweep import HYSTERESES, threshold_errors
 
 EPISODES = 8
 CELLS, MAX_DEPTH, ORDER = 8, 2, 2
@@ -38,10 +42,10 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     finest, floor = CELLS << MAX_DEPTH, []
     for index, rng in episode_generators(episodes, seed):
         run = episode(index, rng)
-        floor.append(run(uniform, finest)[1])
+        floor.append(run(Uniform, finest).error)
         for hysteresis in HYSTERESES:
             errors[f"Thresholds, hysteresis {hysteresis}"].append(
-                _threshold_errors(run, hysteresis)
+                threshold_errors(BUDGETS, run, 1e-4, hysteresis=hysteresis, **_limits())
             )
         for name, source, wave_speed in (
             ("ZZ", None, None),
@@ -50,8 +54,8 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
             (OURS, policy, 0.0),
             (WITH_WAVES, policy, SOUND_SPEED),
         ):
-            runs = [run(partial(controlled, source, wave_speed, budget)) for budget in BUDGETS]
-            errors[name].append([error for _, error in runs])
+            runs = [run(controlled(source, wave_speed, budget)) for budget in BUDGETS]
+            errors[name].append([each.error for each in runs])
 
     tables = {name: np.array(each) for name, each in errors.items()}
     report = Report("budget in elements", f"L2 error of the density at T = {DURATION}", ours=OURS)
@@ -94,8 +98,8 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     return report
 
 
-def episode(index: int, rng: np.random.Generator) -> Callable[..., tuple[float, float]]:
-    """What runs a method on this episode's flow."""
+def episode(index: int, rng: np.random.Generator) -> Callable[..., Journey]:
+    """What runs a scheme on this episode's flow."""
     initial = random_flow(rng, sound=bool(index % 2))
     return partial(_solve, initial, reference_density(initial, DURATION, side=128))
 
@@ -124,39 +128,22 @@ def random_flow(rng: np.random.Generator, sound: bool) -> Function:
 
 
 def _solve(
-    initial: Function, reference: Function, method: Callable[[Euler], Adapt], cells: int = CELLS
-) -> tuple[float, float]:
-    """The mean element count, and the density's final error."""
-    gas = Euler(box(cells, periodic=True), ORDER, MAX_DEPTH if cells == CELLS else 0)
-    adapt, horizon = method(gas), DURATION / INTERVALS
-    gas.start(initial)
-    for _ in range(START_PASSES):
-        adapt(gas.velocities(), horizon)
-        gas.start(initial)
-    elements = []
-    for interval in range(INTERVALS):
-        if interval:
-            adapt(gas.velocities(), horizon)
-        elements.append(gas.mesh.GetNE())
-        gas.advance(horizon)
-    return float(np.mean(elements)), l2_error(gas.density, reference)
+    initial: Function, reference: Function, scheme: MakeScheme, cells: int = CELLS
+) -> Journey:
+    """Its error is that of the density."""
+    mesh = box(cells, periodic=True)
+    solver = partial(Euler, tree=tree_of(mesh, MAX_DEPTH if cells == CELLS else 0))
+    journey = march(new_field(mesh, ORDER, "L2", 4), initial, scheme, solver, DURATION, INTERVALS)
+    return replace(journey, error=l2_error(components(journey.field)[0], reference))
 
 
-def controlled(policy: Policy | None, wave_speed: float | None, budget: int, gas: Euler) -> Adapt:
-    """With a `wave_speed` of None the controller is told no velocity either."""
-    amr = controller(gas.density, policy, max_elements=budget, max_depth=MAX_DEPTH)
-    amr.track(gas.state)
-    return lambda velocity, horizon: (
-        amr.adapt() if wave_speed is None else amr.adapt(velocity, horizon, wave_speed=wave_speed)
-    )
+def controlled(policy: Policy | None, wave_speed: float | None, budget: int) -> MakeScheme:
+    """It watches the density. With a `wave_speed` of None it is told no velocity either."""
+    scheme = partial(Adapting, policy=policy, components=0, max_elements=budget, **_limits())
+    if wave_speed is None:
+        return scheme
+    return partial(scheme, velocity=velocities, wave_speed=wave_speed)
 
 
-def _threshold_errors(run: Callable[..., tuple[float, float]], hysteresis: float) -> np.ndarray:
-    def method(threshold: float, gas: Euler) -> Adapt:
-        def update(density: object) -> None:
-            follow_mesh(gas.density)
-            follow_mesh(gas.state)
-
-        return thresholds(threshold, hysteresis, MAX_DEPTH, update)(gas.density)
-
-    return errors_at(BUDGETS, lambda threshold: run(partial(method, threshold)), first=1e-4)
+def _limits() -> dict[str, Any]:
+    return {"max_depth": MAX_DEPTH, "interval": DURATION / INTERVALS}

@@ -11,8 +11,8 @@ from scipy import fft, ndimage, signal
 
 from amr_policy._programs.sim.box_dg import BoxDG
 from amr_policy._programs.sim.box_kernels import EULER, GAMMA
-from amr_policy._programs.sim.fields import Function, new_field, node_points
-from amr_policy._programs.sim.tree import tree_of
+from amr_policy._programs.sim.fields import Function
+from amr_policy._programs.sim.tree import Tree
 
 COURANT = 0.18  # three-stage Runge-Kutta with quadratics is stable up to 0.209
 
@@ -33,36 +33,23 @@ def _fastest_wave(state: np.ndarray) -> np.ndarray:
     return (np.abs(state[1]) + np.abs(state[2])) / state[0] + 2 * sound
 
 
-class Euler:
-    """DG with the Rusanov flux for smooth flow. `state` is a 4-component field on square cells."""
+class Euler(BoxDG):
+    """DG with the Rusanov flux for smooth flow, in as many equal parts of a step as are stable."""
 
-    def __init__(self, mesh: mfem.Mesh, order: int, max_depth: int = 0) -> None:
-        self.mesh, self._tree = mesh, tree_of(mesh, max_depth)
-        self.state = new_field(mesh, order, "L2", 4)
-        self.density = new_field(mesh, order)
-        self._solver = BoxDG(self.state, self._tree, EULER)
+    def __init__(self, state: mfem.GridFunction, tree: Tree) -> None:
+        super().__init__(state, tree, EULER)
 
-    def start(self, initial: Function) -> None:
-        self._values()[:] = initial(node_points(self.density.FESpace())).T
-        self.density.GetDataArray()[:] = self._values()[0]
+    def step(self, t: float, dt: float) -> None:
+        rate = _fastest_wave(self.field.GetDataArray().reshape(4, -1)).max() / self.smallest
+        parts = math.ceil(dt * rate / COURANT)
+        for _ in range(parts):
+            super().step(t, dt / parts)
 
-    def velocities(self) -> np.ndarray:
-        """The flow's velocity in each element: (elements, 2)."""
-        sums = self._values().reshape(4, self.mesh.GetNE(), -1).sum(axis=2)
-        return (sums[1:3] / sums[0]).T
 
-    def advance(self, duration: float) -> None:
-        """On the mesh as it is now. `density` follows the state."""
-        leaves, state = self._tree.read(self.mesh), self._values()
-        self._solver.rebuild(leaves)
-        rate = _fastest_wave(state).max() / self._tree.size[leaves.node].min()
-        steps = math.ceil(duration * rate / COURANT)
-        for _ in range(steps):
-            self._solver.step(0.0, duration / steps)
-        self.density.GetDataArray()[:] = state[0]
-
-    def _values(self) -> np.ndarray:
-        return self.state.GetDataArray().reshape(4, -1)
+def velocities(state: mfem.GridFunction) -> np.ndarray:
+    """The flow's velocity in each element: (elements, 2)."""
+    sums = state.GetDataArray().reshape(4, state.FESpace().GetNE(), -1).sum(axis=2)
+    return (sums[1:3] / sums[0]).T
 
 
 def reference_density(initial: Function, duration: float, side: int = 192) -> Function:

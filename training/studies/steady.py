@@ -5,7 +5,7 @@ a(u - u_h, u - u_h) = b(u) - b(u_h). b(u) comes from a high order on a geometric
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 from amr_policy._programs.sim.fields import follow_mesh, to_scipy
 from amr_policy._programs.sim.meshes import centres, refine, sizes
+from amr_policy._programs.sim.zz import ZZ
 from amr_policy.training.studies.report import (
     Report,
     best_setting,
@@ -60,6 +61,15 @@ def solve(
     return float(solution @ (2 * right - stiffness @ solution))  # second order in the residual
 
 
+def solve_poisson(field: mfem.GridFunction, conductivity: mfem.Coefficient | None = None) -> float:
+    """-div(k grad u) = 1, with u = 0 on the whole boundary; by default k = 1."""
+    space, one = field.FESpace(), mfem.ConstantCoefficient(1.0)
+    a, b = mfem.BilinearForm(space), mfem.LinearForm(space)
+    a.AddDomainIntegrator(mfem.DiffusionIntegrator(conductivity or one))
+    b.AddDomainIntegrator(mfem.DomainLFIntegrator(one))
+    return solve(field, a, b, space.GetMesh().bdr_attributes.ToList())
+
+
 def grade(field: mfem.GridFunction, points: list[tuple[float, float]], levels: int) -> None:
     """Refine the squares that touch these points, so many times."""
     mesh = field.FESpace().GetMesh()
@@ -68,10 +78,10 @@ def grade(field: mfem.GridFunction, points: list[tuple[float, float]], levels: i
         refine(field, np.flatnonzero(distances < sizes(mesh)))
 
 
-def shake(mesh: mfem.Mesh, rng: np.random.Generator | None) -> mfem.Mesh:
-    """Move the vertices that lie on no boundary and no interface, by a tenth of an element."""
+def shake(mesh: mfem.Mesh, rng: np.random.Generator | None, share: float = 0.1) -> mfem.Mesh:
+    """Move the vertices that lie on no boundary and no interface, by this share of an element."""
     if rng is not None:
-        shifts = rng.uniform(-0.1, 0.1, (mesh.Dimension(), mesh.GetNV())) * sizes(mesh).min()
+        shifts = rng.uniform(-share, share, (mesh.Dimension(), mesh.GetNV())) * sizes(mesh).min()
         material = np.zeros(mesh.GetNV(), int)
         for element in range(mesh.GetNE()):
             for vertex in mesh.GetElementVertices(element):
@@ -84,22 +94,50 @@ def shake(mesh: mfem.Mesh, rng: np.random.Generator | None) -> mfem.Mesh:
     return mesh
 
 
-def converge(case: Case, field: mfem.GridFunction, method: Method, unknowns: list[int]) -> Any:
-    """The energy error at each number of unknowns, interpolated in log-log along the loop."""
-    space, step, history = field.FESpace(), method(field), []
-    while True:
-        history.append((space.GetTrueVSize(), np.sqrt(case.exact() - case.solve(field))))
-        if history[-1][0] >= unknowns[-1]:
-            return np.exp(np.interp(np.log(unknowns), *np.log(history).T))
-        before = space.GetMesh().GetNE()
+def errors_along(
+    field: mfem.GridFunction,
+    method: Method,
+    measure: Callable[[], tuple[int, float]],
+    counts: Sequence[int],
+    unit: str,
+) -> np.ndarray:
+    """The error at each of these counts, interpolated in log-log along a solve-refine loop.
+
+    `measure()` solves on the present mesh, and gives its count of the `unit`, and the error.
+    """
+    mesh, step, history = field.FESpace().GetMesh(), method(field), [measure()]
+    while history[-1][0] < counts[-1]:
+        before = mesh.GetNE()
         step()
-        if space.GetMesh().GetNE() == before:
-            raise ValueError(f"refinement stopped at {history[-1][0]} unknowns: try another policy")
+        if mesh.GetNE() == before:
+            raise ValueError(f"refinement stopped at {history[-1][0]} {unit}: try another policy")
         follow_mesh(field)
+        history.append(measure())
+    return np.exp(np.interp(np.log(counts), *np.log(history).T))
+
+
+def converge(
+    case: Case, field: mfem.GridFunction, method: Method, unknowns: Sequence[int]
+) -> np.ndarray:
+    """The energy error at each number of unknowns."""
+
+    def measure() -> tuple[int, float]:
+        return field.FESpace().GetTrueVSize(), np.sqrt(case.exact() - case.solve(field))
+
+    return errors_along(field, method, measure, unknowns, "unknowns")
+
+
+def threshold_refiner(share: float, field: mfem.GridFunction, anisotropic: bool = False) -> Any:
+    """MFEM's own ThresholdRefiner on ZZ."""
+    zz = ZZ(field)
+    zz.estimator.SetAnisotropic(anisotropic)
+    refiner = mfem.ThresholdRefiner(zz.estimator)
+    refiner.SetTotalErrorFraction(share)
+    return lambda: refiner.Apply(zz.mesh)
 
 
 def thresholded(indicator: Callable[..., np.ndarray], share: float, field: Any) -> Any:
-    """ThresholdRefiner's rule: refine where the indicator is above this share of its largest."""
+    """Its rule for any indicator: refine where that is above this share of its largest."""
 
     def step() -> None:
         errors = indicator(field)
@@ -127,9 +165,13 @@ def run_case(case: Case, unknowns: list[int], episodes: int, seed: int) -> dict[
     for key, method in methods.items():
         for index, rng in episode_generators(episodes, seed):
             runs[key].append(converge(case, case.start(rng if index else None), method, unknowns))
+    return best_settings(runs)
+
+
+def best_settings(runs: dict[tuple[str, float], list]) -> dict[str, np.ndarray]:
+    """From the errors of each (method, setting), those of each method at its best."""
     return {
-        name: best_setting([errors for key, errors in runs.items() if key[0] == name])
-        for name, _ in methods
+        name: best_setting([e for key, e in runs.items() if key[0] == name]) for name, _ in runs
     }
 
 

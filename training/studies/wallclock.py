@@ -12,7 +12,8 @@ import numpy as np
 
 from amr_policy._programs.sim.controlled import Policy, controller
 from amr_policy._programs.sim.pulses import Pulse, ring
-from amr_policy._programs.sim.stepping import STAGES, Journey, Unchanged, travel
+from amr_policy._programs.sim.scheme import Uniform
+from amr_policy._programs.sim.stepping import STAGES, Journey, travel
 from amr_policy._programs.sim.thresholded import Thresholded
 from amr_policy._workshop import markdown
 from amr_policy.training.studies.report import (
@@ -68,7 +69,7 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     runs: Runs = {name: defaultdict(list) for name in (UNIFORM, THEIRS, OURS, OURS_TOLD, ZZ_TOLD)}
     for _, rng in episode_generators(episodes, seed):
         pulse = _draw(rng)
-        finest = travel(pulse, Unchanged, cells=CELLS << MAX_DEPTH, end=END)
+        finest = travel(pulse, Uniform, cells=CELLS << MAX_DEPTH, end=END)
         runs[UNIFORM]["finest cells"].append(Timing.of(finest))
         for interval, threshold in THRESHOLDS:
             timing = _thresholded(pulse, interval, threshold, END)
@@ -143,8 +144,9 @@ def _controlled(
 
 def _thresholded(pulse: Pulse, interval: int, threshold: float, end: float) -> Timing:
     finest = CELLS << MAX_DEPTH
-    limits = {"max_elements": finest**2, "max_depth": MAX_DEPTH}
-    scheme = partial(Thresholded, interval=interval / finest, threshold=threshold, **limits)
+    scheme = partial(
+        Thresholded, max_depth=MAX_DEPTH, interval=interval / finest, threshold=threshold
+    )
     return Timing.of(travel(pulse, scheme, cells=CELLS, end=end))
 
 

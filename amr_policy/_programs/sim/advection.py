@@ -49,21 +49,20 @@ class Advection:
         limit = 2.78 / ((order + 1) * (order + 2) * rate) if rate > 0 else math.inf
         self.stable_step = self._safety * limit
 
-    def advance(self, duration: float) -> int:
-        """Advance by `duration` in equal stable steps, and return how many it took."""
+    def step(self, t: float, dt: float) -> None:
+        """Advance by `dt`, in as many equal parts as stability needs."""
         u = self.field.GetDataArray()
         if len(u) != self._matrix.shape[0]:
-            raise ValueError("the mesh has changed: call rebuild() before advance()")
-        steps = math.ceil(duration / self.stable_step)
+            raise ValueError("the mesh has changed: call rebuild() before step()")
+        steps = max(math.ceil(dt / self.stable_step), 1)
         for _ in range(steps):
             # For a linear system RK4 is the Taylor polynomial of exp(dt A), here in Horner's form.
             stage = u
             for degree in (4, 3, 2, 1):
                 stage = self._matrix @ stage
-                stage *= duration / steps / degree
+                stage *= dt / steps / degree
                 stage += u
             u[:] = stage
-        return steps
 
     def _coefficient(self, mesh: mfem.Mesh, order: int) -> mfem.VectorCoefficient:
         if isinstance(self._velocity, mfem.VectorCoefficient):

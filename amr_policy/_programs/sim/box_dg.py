@@ -48,10 +48,12 @@ class BoxDG:
         self._side = round(len(tree.finest) ** (1 / tree.dim))
         self._cell_at = np.empty((self._side,) * tree.dim, int)
         self._cell_at[tuple((tree.centres * self._side).astype(int).T)] = range(len(tree.finest))
+        self.rebuild()
 
-    def rebuild(self, leaves: Leaves) -> None:
-        """Call before the first step and after every remesh."""
+    def rebuild(self) -> None:
+        leaves = self._tree.read(self.field.FESpace().GetMesh())
         tree, dim, self._count = self._tree, self._tree.dim, len(leaves.depth)
+        self.smallest = tree.size[leaves.node].min()
         # Idle elements make a row an odd number of cache lines: at a power of two, rows collide.
         nodes = np.resize(leaves.node, self._count + (8 - self._count) % 16)
         x, _ = gauss(self._order + 1)

@@ -1,11 +1,11 @@
-"""The buffered indicator: jumps averaged over a disc, and the best tree for the budget."""
+"""The buffered indicator: errors averaged over a disc, and the best tree for the budget."""
 
 import mfem.ser as mfem
 import numpy as np
 from scipy import fft
 
 from amr_policy._programs.sim.fields import follow_mesh
-from amr_policy._programs.sim.jumps import squared_jumps
+from amr_policy._programs.sim.jumps import Squared, squared_jumps
 from amr_policy._programs.sim.meshes import refine
 from amr_policy._programs.sim.scheme import FixedInterval
 from amr_policy._programs.sim.tree import Leaves, Tree, as_vector
@@ -13,6 +13,9 @@ from amr_policy._programs.sim.tree import Leaves, Tree, as_vector
 
 class Buffered(FixedInterval):
     """Refines within `radius` (a length) of the features, every `interval` (a time).
+
+    With a `velocity`, the disc of that radius is swept along the flow over the interval. The scheme
+    shares no code with the controller.
 
     One level of refinement is taken to divide the squared error by 2^rate.
     """
@@ -26,14 +29,17 @@ class Buffered(FixedInterval):
         interval: float,
         radius: float,
         rate: float = 3.0,
+        indicator: Squared = squared_jumps,
+        velocity: np.ndarray | None = None,
     ) -> None:
         super().__init__(field, max_elements, max_depth, interval)
-        self._disc, self._rate = Disc(self.tree, radius), rate
+        self._disc = Disc(self.tree, radius, None if velocity is None else velocity * interval)
+        self._indicator, self._rate = indicator, rate
 
     def remesh(self) -> None:
         tree, leaves = self.tree, self.tree.read(self.mesh)
         # The squared error per volume that each element's region would have at depth 0.
-        density = squared_jumps(self.field, tree, leaves) / tree.volume[leaves.node]
+        density = self._indicator(self.field, tree, leaves) / tree.volume[leaves.node]
         density *= 2.0 ** (self._rate * leaves.depth)
         errors = self._disc.mean(density[leaves.owner]) * tree.volume[tree.finest]
         self._reach(best_depths(tree, errors, self.max_elements, self._rate), leaves)
@@ -52,18 +58,27 @@ class Buffered(FixedInterval):
 
 
 class Disc:
-    """Means over the part of a disc or ball that lies in the mesh, by FFT on a grid of pixels."""
+    """Means over the part of a disc or ball that lies in the mesh, by FFT on a grid of pixels.
 
-    def __init__(self, tree: Tree, radius: float) -> None:
+    With a `path`, they are also means over all shifts of the values from none to that vector.
+    """
+
+    def __init__(self, tree: Tree, radius: float, path: np.ndarray | None = None) -> None:
         side = round(len(tree.finest) ** (1 / tree.dim))
-        width = side if tree.periodic else fft.next_fast_len(side + int(radius * side) + 2, True)
+        path = np.zeros(tree.dim) if path is None else path * side
+        length = np.linalg.norm(path)
+        padded = fft.next_fast_len(side + int(radius * side + length) + 2, True)
+        width = side if tree.periodic else padded
         self._shape = (width,) * tree.dim
         self._pixel = np.ravel_multi_index(tuple((tree.centres * side).astype(int).T), self._shape)
-        offsets = np.meshgrid(*[fft.fftfreq(width, 1 / width)] * tree.dim)
+        axes = [fft.fftfreq(width, 1 / width)] * tree.dim
+        offsets = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         # A pixel on the rim counts in part, so that the mean is continuous in the radius.
-        self._spectrum = fft.rfftn(
-            np.clip(radius * side + 1 - np.linalg.norm(offsets, axis=0), 0, 1)
+        weights = sum(
+            np.clip(radius * side + 1 - np.linalg.norm(offsets - shift, axis=-1), 0, 1)
+            for shift in np.linspace(0 * path, path, 2 + int(2 * length))
         )
+        self._spectrum = fft.rfftn(weights)
         self._count = self._sum(np.ones(len(self._pixel)))
 
     def mean(self, values: np.ndarray) -> np.ndarray:

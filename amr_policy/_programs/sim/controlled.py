@@ -1,4 +1,4 @@
-"""The controller as a `Method`, driven by a policy or, to isolate what was learned, by ZZ."""
+"""The controller, driven by a policy or, to isolate what was learned, by a classical indicator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from amr_policy._controller import RefinementController
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._mesh.snapshot import Snapshot
-from amr_policy._programs.sim.adaptive import Adapt, Method
 from amr_policy._programs.sim.fields import components
+from amr_policy._programs.sim.scheme import FixedInterval
 from amr_policy._programs.sim.zz import zz, zz_h
 
 # One refinement is taken to divide ZZ's squared error by 2^ZZ_RATE. Of 0, 2, 4 and 6, this gave
@@ -38,36 +38,47 @@ class Indicator:
         return ErrorModel.from_indicator(self.squared(), self.rate)
 
 
-def zz_indicator(field: mfem.GridFunction, norm: str = "l2") -> Indicator:
-    """ZZ·h of each component, or ZZ itself for the gradient's error."""
+def zz_indicator(field: mfem.GridFunction, norm: str, chosen: Any) -> Indicator:
+    """ZZ·h of the `chosen` components, or of all; or ZZ itself, for the gradient's error."""
     of, rate = (zz, ZZ_RATE - 2) if norm == "h1" else (zz_h, ZZ_RATE)
-    return Indicator(lambda: np.sum([of(part) ** 2 for part in components(field)], 0), rate, "ZZ")
+
+    def squared() -> np.ndarray:
+        parts = components(field)
+        indices = range(len(parts)) if chosen is None else np.atleast_1d(chosen)
+        return np.sum([of(parts[index]) ** 2 for index in indices], axis=0)
+
+    return Indicator(squared, rate, "ZZ")
 
 
 def controller(
     field: mfem.GridFunction, policy: Policy | None, **options: Any
 ) -> RefinementController:
     """A controller with this policy, or with ZZ·h for None."""
-    source: Any = zz_indicator(field, options.get("norm", "l2")) if policy is None else policy
+    norm, chosen = options.get("norm", "l2"), options.get("components")
+    source: Any = zz_indicator(field, norm, chosen) if policy is None else policy
     return RefinementController(field, source, **options)
 
 
-def controlled(policy: Policy | None, *, anticipate: bool, **options: Any) -> Method:
-    def method(field: mfem.GridFunction) -> Adapt:
-        amr = controller(field, policy, **options)
-        if anticipate:
-            return lambda velocity, horizon: amr.adapt(velocity=velocity, horizon=horizon)
-        return lambda velocity, horizon: amr.adapt()
+class Adapting(FixedInterval):
+    """The scheme that calls the controller's `adapt` once every `interval`.
 
-    return method
+    `velocity(field)`, if given, is the velocity to tell it, beside `wave_speed`.
+    """
 
+    def __init__(
+        self,
+        field: mfem.GridFunction,
+        policy: Policy | None,
+        *,
+        interval: float,
+        velocity: Callable[[mfem.GridFunction], np.ndarray] | None = None,
+        wave_speed: float = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(field, options["max_elements"], options["max_depth"], interval)
+        self._amr = controller(field, policy, **options)
+        self._velocity, self._wave_speed = velocity, wave_speed
 
-def variants(policy: Policy, **options: Any) -> dict[str, Method]:
-    """{ZZ, policy} × {without, with the velocity}: transport and learning, each alone."""
-    return {
-        name + (" with velocity" if anticipate else ""): controlled(
-            source, anticipate=anticipate, **options
-        )
-        for anticipate in (False, True)
-        for name, source in (("ZZ", None), ("Policy", policy))
-    }
+    def remesh(self) -> None:
+        flow = (self._velocity(self.field), self.interval) if self._velocity else ()
+        self._amr.adapt(*flow, wave_speed=self._wave_speed)

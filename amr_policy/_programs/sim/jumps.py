@@ -1,5 +1,7 @@
 """The classical jump indicator of the L2 error, for H1 and DG fields with any components."""
 
+from collections.abc import Callable
+
 import mfem.ser as mfem
 import numpy as np
 
@@ -7,6 +9,9 @@ from amr_policy._programs.sim.polynomials import Polynomials
 from amr_policy._programs.sim.tree import Leaves, Tree
 
 REACH = 0.15
+
+# What a baseline steers by: each element's squared indicator, as `squared_jumps` gives it.
+Squared = Callable[[mfem.GridFunction, Tree, Leaves], np.ndarray]
 
 
 def squared_jumps(field: mfem.GridFunction, tree: Tree, leaves: Leaves) -> np.ndarray:

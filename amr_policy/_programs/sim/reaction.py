@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from amr_policy._programs.sim.fields import to_scipy
-from amr_policy._programs.sim.tree import Leaves, Tree, element_dofs
+from amr_policy._programs.sim.tree import Tree, element_dofs
 
 # (values (n,), points (n, 2), time) -> (n,)
 Source = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
@@ -32,10 +32,11 @@ class ReactionDiffusion:
     ) -> None:
         self.field, self._tree = field, tree
         self._diffusivity, self._source = diffusivity, source
+        self.rebuild()
 
-    def rebuild(self, leaves: Leaves) -> None:
-        """Call before the first step and after every remesh."""
+    def rebuild(self) -> None:
         space = self.field.FESpace()
+        leaves = self._tree.read(space.GetMesh())
         dofs, count = element_dofs(space), space.GetNDofs()
         if space.GetConformingProlongation() is None:
             self._prolong, self._true = sparse.eye_array(count, format="csr"), np.arange(count)

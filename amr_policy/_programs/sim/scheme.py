@@ -1,4 +1,4 @@
-"""What a time loop asks of whatever chooses its meshes, and remeshing at a fixed interval."""
+"""What a time loop asks of whatever chooses its meshes, and the simplest such schemes."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,18 +6,38 @@ from collections.abc import Callable
 from typing import Protocol
 
 import mfem.ser as mfem
+import numpy as np
 
+from amr_policy._programs.sim.meshes import refine
 from amr_policy._programs.sim.tree import tree_of
 
 
 class Scheme(Protocol):
-    """Made as `scheme(field, max_elements=, max_depth=)`. It keeps the field updated."""
+    """It chooses the meshes of one field, and keeps the field updated."""
 
     def fit(self, project: Callable[[], object]) -> object:
         """Fit the mesh to the initial condition, which `project()` sets on the present mesh."""
 
     def step(self, t: float, /) -> object:
         """Called before every solver step; truthy if it changed the mesh."""
+
+
+MakeScheme = Callable[..., Scheme]  # from the field; a study may add max_elements and max_depth
+
+
+class Uniform:
+    """The scheme that refines every element `max_depth` times, whatever the budget."""
+
+    def __init__(self, field: mfem.GridFunction, max_elements: int = 0, max_depth: int = 0) -> None:
+        self._field, self._max_depth = field, max_depth
+
+    def fit(self, project: Callable[[], object]) -> None:
+        for _ in range(self._max_depth):
+            refine(self._field, np.arange(self._field.FESpace().GetNE()))
+        project()
+
+    def step(self, t: float) -> bool:
+        return False
 
 
 class FixedInterval(ABC):
@@ -32,9 +52,9 @@ class FixedInterval(ABC):
             raise ValueError(
                 f"max_elements is {max_elements}, but the coarsest mesh has {self.tree.roots}"
             )
-        self.max_elements, self._interval = max_elements, interval
+        self.max_elements, self.interval = max_elements, interval
         self._start: float | None = None
-        self._intervals = 0
+        self.intervals = 0
 
     @abstractmethod
     def remesh(self) -> None:
@@ -50,10 +70,10 @@ class FixedInterval(ABC):
     def step(self, t: float) -> bool:
         if self._start is None:
             self._start = t
-        intervals = math.floor((t - self._start) / self._interval + 1e-9)
-        if intervals <= self._intervals:
+        intervals = math.floor((t - self._start) / self.interval + 1e-9)
+        if intervals <= self.intervals:
             return False
-        self._intervals = intervals
+        self.intervals = intervals
         return self._changes()
 
     def _changes(self) -> bool:

@@ -7,14 +7,13 @@ tuning draws the buffered indicator got its interval and radius.
 import math
 from functools import partial
 
-import mfem.ser as mfem
 import numpy as np
 
 from amr_policy._programs.sim.buffered import Buffered
-from amr_policy._programs.sim.controlled import controller
+from amr_policy._programs.sim.controlled import Adapting, controller
 from amr_policy._programs.sim.pulses import Pulse
-from amr_policy._programs.sim.scheme import FixedInterval
-from amr_policy._programs.sim.stepping import Journey, Unchanged, travel
+from amr_policy._programs.sim.scheme import Uniform
+from amr_policy._programs.sim.stepping import Journey, travel
 
 RING = Pulse(np.array([[0.3, 0.35]]), radius=0.1, width=0.027, velocity=np.array([0.8, 0.6]))
 CELLS, MAX_DEPTH, END, STEPS = 16, 3, 0.5, 448
@@ -45,18 +44,10 @@ def buffered(cost: float) -> Journey:
 
 
 def uniform() -> Journey:
-    return _travel(Unchanged, cells=_FINEST)
+    return _travel(Uniform, cells=_FINEST)
 
 
 def plain_zz() -> Journey:
     """The best mesh for the present ZZ·h, at the buffered indicator's interval."""
-    return _travel(_PresentZZ)
-
-
-class _PresentZZ(FixedInterval):
-    def __init__(self, field: mfem.GridFunction) -> None:
-        super().__init__(field, BUDGET, MAX_DEPTH, INTERVAL / _FINEST)
-        self._amr = controller(field, None, max_elements=BUDGET, max_depth=MAX_DEPTH)
-
-    def remesh(self) -> None:
-        self._amr.adapt()
+    limits = {"max_elements": BUDGET, "max_depth": MAX_DEPTH}
+    return _travel(partial(Adapting, policy=None, interval=INTERVAL / _FINEST, **limits))

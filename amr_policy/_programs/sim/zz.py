@@ -3,7 +3,7 @@
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._programs.sim.fields import new_field
+from amr_policy._programs.sim.fields import components, new_field
 from amr_policy._programs.sim.meshes import sizes
 
 
@@ -32,3 +32,8 @@ def zz(field: mfem.GridFunction) -> np.ndarray:
 def zz_h(field: mfem.GridFunction) -> np.ndarray:
     """η·h. ZZ estimates the gradient's error, so this is its fair form for the L2 error."""
     return zz(field) * sizes(field.FESpace().GetMesh())
+
+
+def squared_zz_h(field: mfem.GridFunction, *mesh: object) -> np.ndarray:
+    """(η·h)² of the first component, to put in the place of `squared_jumps`."""
+    return zz_h(components(field)[0]) ** 2

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from amr_policy._programs.sim.scheme import MakeScheme, Uniform
 from amr_policy._programs.sim.tree import tree_of
-from amr_policy.training.studies.loops.loop import Finest, MakeScheme, Run, solve
+from amr_policy.training.studies.loops.loop import Run, solve
 from amr_policy.training.studies.loops.problems import PROBLEMS
 
 CACHE_VARIABLE = "AMR_POLICY_LOOPS_CACHE"
@@ -41,7 +42,7 @@ class Case:
     @cached_property
     def reference(self) -> np.ndarray:
         def compute() -> bytes:
-            return solve(self.problem, self.instance, Finest, len(self.tree.finest))[0].tobytes()
+            return solve(self.problem, self.instance, Uniform, len(self.tree.finest))[0].tobytes()
 
         return np.frombuffer(self._kept("reference.bin", compute))
 

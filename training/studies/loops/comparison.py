@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from amr_policy._programs.sim.controlled import Policy, controller
+from amr_policy._programs.sim.scheme import MakeScheme
 from amr_policy.training.studies.loops.baselines import Buffer
 from amr_policy.training.studies.loops.case import Case
 from amr_policy.training.studies.loops.equal_cost import AtCost, at_cost, scheme_dial
-from amr_policy.training.studies.loops.loop import MakeScheme
 from amr_policy.training.studies.loops.problems import PROBLEMS
 from amr_policy.training.studies.loops.rivals import best_settings
 from amr_policy.training.studies.report import (

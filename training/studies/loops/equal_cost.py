@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amr_policy._programs.sim.scheme import MakeScheme
 from amr_policy.training.studies.loops.case import Case
-from amr_policy.training.studies.loops.loop import MakeScheme, Run
+from amr_policy.training.studies.loops.loop import Run
 
 HIT = 0.005  # a run this near the cost, in its logarithm, stands for it
 NEAR, NARROW = 0.03, 0.25  # a bracket will do if one end is NEAR, or the two are NARROW apart

@@ -1,19 +1,17 @@
-"""The time loop that every scheme plugs into, and what it counts."""
+"""One run of a scheme on a problem, and what is kept of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._programs.sim.fields import interpolate, new_field
-from amr_policy._programs.sim.meshes import refine
+from amr_policy._programs.sim.fields import new_field
 from amr_policy._programs.sim.polynomials import Polynomials
-from amr_policy._programs.sim.scheme import Scheme
+from amr_policy._programs.sim.scheme import MakeScheme
+from amr_policy._programs.sim.stepping import march
 from amr_policy._programs.sim.tree import Tree, rule_points, tree_of
 from amr_policy.training.studies.loops.problems import Instance, Problem
-
-MakeScheme = Callable[..., Scheme]  # (field, max_elements=, max_depth=)
 
 
 @dataclass(frozen=True)
@@ -31,21 +29,6 @@ class Run:
         return (self.element_steps + remesh_cost * self.remeshed_elements) / self.steps
 
 
-class Finest:
-    """The scheme of the reference solution: the uniform mesh at `max_depth`."""
-
-    def __init__(self, field: mfem.GridFunction, *, max_elements: int, max_depth: int) -> None:
-        self._field, self._max_depth = field, max_depth
-
-    def fit(self, project: Callable[[], object]) -> None:
-        for _ in range(self._max_depth):
-            refine(self._field, np.arange(self._field.FESpace().GetNE()))
-        project()
-
-    def step(self, t: float) -> bool:
-        return False
-
-
 def solve(
     problem: Problem, instance: Instance, scheme: MakeScheme, max_elements: int
 ) -> tuple[np.ndarray, dict[str, int]]:
@@ -53,28 +36,16 @@ def solve(
     mesh = problem.mesh()
     tree = tree_of(mesh, problem.max_depth)
     field = new_field(mesh, problem.order, problem.family, problem.components)
-    amr = scheme(field, max_elements=max_elements, max_depth=problem.max_depth)
-    amr.fit(lambda: interpolate(field, instance.initial))
-    solver, dt = instance.solver(field, tree), problem.end / problem.steps
-    leaves = tree.read(mesh)
-    solver.rebuild(leaves)
-    meshes, element_steps = [leaves.depth], 0
-    for step in range(problem.steps):
-        if amr.step(step * dt):
-            leaves = tree.read(mesh)
-            solver.rebuild(leaves)
-            meshes.append(leaves.depth)
-        element_steps += len(leaves.depth)
-        solver.step(step * dt, dt)
-    if not np.isfinite(field.GetDataArray()).all():
-        raise FloatingPointError("the solution is not finite at the final time")
+    scheme = partial(scheme, max_elements=max_elements, max_depth=problem.max_depth)
+    solver = partial(instance.solver, tree=tree)
+    journey = march(field, instance.initial, scheme, solver, problem.end, problem.steps)
     return weighted_samples(field, tree), {
         "steps": problem.steps,
-        "element_steps": element_steps,
-        "remeshes": len(meshes) - 1,
-        "remeshed_elements": sum(map(len, meshes[1:])),
-        "peak_elements": max(map(len, meshes)),
-        "peak_depth": int(max(depth.max() for depth in meshes)),
+        "element_steps": sum(journey.elements),
+        "remeshes": len(journey.remeshes),
+        "remeshed_elements": sum(journey.elements[step] for step in journey.remeshes),
+        "peak_elements": max(journey.elements),
+        "peak_depth": journey.deepest,
     }
 
 

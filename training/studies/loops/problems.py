@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import mfem.ser as mfem
 import numpy as np
@@ -11,26 +10,21 @@ from scipy import spatial, special
 
 from amr_policy._programs.sim.advection import Advection
 from amr_policy._programs.sim.box_dg import BoxDG
-from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, EULER, GAMMA, SOUND
+from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, EULER, SOUND
 from amr_policy._programs.sim.fields import Function
 from amr_policy._programs.sim.meshes import box
 from amr_policy._programs.sim.pulses import Pulse, ring
 from amr_policy._programs.sim.reaction import ReactionDiffusion
-from amr_policy._programs.sim.tree import Leaves, Tree
+from amr_policy._programs.sim.stepping import Solver
+from amr_policy.training.studies.gas import conserved
 
 EDGE = 0.002  # the width of an initial discontinuity: a quarter of a finest cell
-
-
-class Solver(Protocol):
-    def rebuild(self, leaves: Leaves) -> None: ...
-
-    def step(self, t: float, dt: float) -> None: ...
 
 
 @dataclass(frozen=True)
 class Instance:
     initial: Function
-    solver: Callable[[mfem.GridFunction, Tree], Solver]
+    solver: Callable[..., Solver]  # (field, tree=)
 
 
 @dataclass(frozen=True)
@@ -80,7 +74,7 @@ def _burgers(rng: np.random.Generator) -> Instance:
     def initial(points: np.ndarray) -> np.ndarray:
         return heights @ [_disc(points, *each) for each in zip(centres, radii, strict=True)]
 
-    direction = _steady(_heading(rng.uniform(0, 2 * np.pi)))
+    direction = _steady(heading(rng.uniform(0, 2 * np.pi)))
     return Instance(initial, partial(BoxDG, law=BURGERS, velocity=direction, limited=True))
 
 
@@ -117,7 +111,7 @@ def _riemann(rng: np.random.Generator) -> Instance:
 def _flame(rng: np.random.Generator) -> Instance:
     """Two kernels grow and merge. 1 / (1 + exp((x - ct)/δ)) solves u_t = cδ Δu + 2c/δ u²(1 - u)."""
     first = rng.uniform(0.1, 0.25, 2)
-    centres = np.array([first, first + 0.25 * _heading(rng.uniform(0, np.pi / 2))])
+    centres = np.array([first, first + 0.25 * heading(rng.uniform(0, np.pi / 2))])
     centres = np.where(rng.random(2) < 0.5, centres, 1 - centres)
     radii, width, speed = rng.uniform(0.05, 0.08, 2), rng.uniform(0.007, 0.009), 0.9
 
@@ -136,7 +130,7 @@ def _heat(rng: np.random.Generator) -> Instance:
     turn, width = rng.choice([-1.0, 1.0]), rng.uniform(0.018, 0.03)
 
     def spot(points: np.ndarray, t: float) -> np.ndarray:
-        x, y = (points - 0.5 - radius * _heading(phase + turn * t / radius)).T
+        x, y = (points - 0.5 - radius * heading(phase + turn * t / radius)).T
         return np.exp(-np.minimum((x * x + y * y) / width**2, 200.0))
 
     def source(u: np.ndarray, points: np.ndarray, t: float) -> np.ndarray:
@@ -151,21 +145,8 @@ def _triangles(rng: np.random.Generator) -> Instance:
     pulse = ring(rng)
     start = rng.uniform(0.46, 0.54, (1, 2)) - 0.25 * pulse.velocity
     initial = Pulse(start, pulse.radius, pulse.width, pulse.velocity).at(0)
-    return Instance(initial, lambda field, tree: _Assembled(field, pulse.velocity))
-
-
-class _Assembled:
-    """MFEM's assembled upwind DG as a `Solver`."""
-
-    def __init__(self, field: mfem.GridFunction, velocity: np.ndarray) -> None:
-        self._assemble = partial(Advection, field, velocity, safety=np.inf)  # `steps` sets dt
-
-    def rebuild(self, leaves: Leaves) -> None:
-        self._advection = self._assemble()
-
-    def step(self, t: float, dt: float) -> None:
-        self._advection.stable_step = dt
-        self._advection.advance(dt)
+    # The problem's `steps` are stable, so none is to be cut into parts.
+    return Instance(initial, lambda field, tree: Advection(field, pulse.velocity, safety=np.inf))
 
 
 def delaunay(cells: int = 11) -> mfem.Mesh:
@@ -185,8 +166,7 @@ def delaunay(cells: int = 11) -> mfem.Mesh:
 
 def gas(density: float, u: float, v: float, pressure: float) -> np.ndarray:
     """Euler's conserved variables."""
-    energy = pressure / (GAMMA - 1) + density * (u * u + v * v) / 2
-    return np.array([density, density * u, density * v, energy])
+    return conserved(np.array([density]), np.array([[u, v]]), np.array([pressure]))[0]
 
 
 def _disc(points: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
@@ -194,7 +174,7 @@ def _disc(points: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
     return special.expit((radius - np.linalg.norm(offset - np.rint(offset), axis=1)) / EDGE)
 
 
-def _heading(angle: float) -> np.ndarray:
+def heading(angle: float) -> np.ndarray:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
