@@ -1,9 +1,10 @@
 """Random sequences of what a program does to its mesh, with `adapt` in between.
 
     python sequences.py FIRST COUNT                      runs many
+    python sequences.py FIRST COUNT debug                with separate device memory
     mpiexec -n 3 python sequences.py FIRST COUNT par     on a ParMesh
 
-All measurements are plain MFEM calls.
+All measurements are plain MFEM calls, on the host and by kernels.
 """
 
 import sys
@@ -26,6 +27,8 @@ else:
     import mfem.ser as mfem
 
     total, Space, Field = (lambda value: value), mfem.FiniteElementSpace, mfem.GridFunction
+if __name__ == "__main__" and "debug" in sys.argv:
+    DEVICE = mfem.Device("debug")
 
 SHAPES = "SEGMENT", "TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "WEDGE", "MIXED"
 MIXED = Path(__file__).with_name("mixed.mesh")
@@ -54,7 +57,17 @@ def make_mesh(rng):
 
 
 def values(vector):
-    return vector.GetDataArray() if vector.Size() else np.empty(0)
+    if vector.Size() == 0:
+        return np.empty(0)
+    vector.HostReadWrite()
+    return vector.GetDataArray()
+
+
+def seen_by_a_kernel(vector):
+    copy = mfem.Vector(vector.Size())
+    copy.UseDevice(True)
+    copy.Set(1.0, vector)
+    return values(copy).copy()
 
 
 class Program:
@@ -64,7 +77,10 @@ class Program:
         self.dim = self.mesh.Dimension()
         self.origin, self.inverse = 0.0, np.eye(self.dim)  # take points back to the unit box
         self.fields, self.densities, self.log = [], [], []
-        self.histories, self.states = [], []
+        self.histories, self.states, self.forms = [], [], []
+        self.storages = []  # each a vector, and a function that lists those that lie in it
+        self.has_blocks = False
+        self.solver_rng = np.random.default_rng([0x501, seed])
         self.u = self.new_field(str(rng.choice(["H1", "L2"])), int(rng.integers(1, 3)))
         budget = int(self.mesh.GetGlobalNE() * rng.uniform(0.7, 3)) + 20
         options = [{}, {}, {"tolerance": 0.01}, {"fraction": 0.2}][rng.integers(4)]
@@ -140,6 +156,55 @@ class Program:
             vector.SetSize(field.held[0].GetTrueVSize())
             values(vector)[:] = self.true_dofs(field)
 
+    def vectors(self):
+        """Those with memory of their own, and those that lie in a storage."""
+        views = [view for _, listed in self.storages for view in listed()]
+        others = (
+            self.u,
+            *self.fields,
+            *self.densities,
+            *self.histories,
+            *(v for v, _ in self.states),
+        )
+        inside = {int(view.this) for view in views}
+        owners = [vector for vector in others if int(vector.this) not in inside]
+        return owners + [storage for storage, _ in self.storages], views
+
+    def synchronise(self):
+        for storage, listed in self.storages:
+            for view in listed():
+                view.SyncMemory(storage)
+
+    def to_host(self):
+        for storage, _ in self.storages:
+            values(storage)
+        self.synchronise()
+
+    def solve(self):
+        """A kernel gives each vector its values, and leaves wrong ones on the host."""
+        for vector in self.vectors()[0]:
+            if vector.Size() and self.solver_rng.random() < 0.7:
+                values(vector)[:] *= -1
+                vector.UseDevice(True)
+                vector *= -1.0
+        self.synchronise()
+
+    def check_kernels(self):
+        """They see what the host sees, through every block and field, with no call to Sync."""
+        vectors = sum(self.vectors(), [])
+        seen = list(map(seen_by_a_kernel, vectors))
+        masses = []
+        for form, field in self.forms:
+            form.Assemble()
+            weighted = mfem.Vector(field.Size())
+            weighted.UseDevice(True)
+            form.Mult(field, weighted)
+            masses.append(total(values(weighted).sum()))
+        self.to_host()
+        for vector, kernel in zip(vectors, seen, strict=True):
+            assert np.array_equal(values(vector), kernel), type(vector).__name__
+        assert np.allclose(masses, [self.integral(field) for _, field in self.forms], atol=1e-10)
+
     def true_dofs(self, field):
         restriction = field.held[0].GetRestrictionMatrix()
         result = mfem.Vector(field.held[0].GetTrueVSize())
@@ -168,13 +233,16 @@ class Program:
             values(function)[:] = values(function) > 0.5
             values(function)[::2] = self.smooth_history(function)
         before, count = self.measure(), self.mesh.GetGlobalNE()
+        self.solve()
         try:
             result = self.amr.adapt()
         except ValueError as refusal:
             if not (PARALLEL and "interior boundary" in str(refusal)):
                 raise
+            self.to_host()
             assert (self.measure(), self.mesh.GetGlobalNE()) == (before, count)
             return None
+        self.check_kernels()
         after = self.measure()
         assert before.keys() == after.keys(), (before, after)
         for key in before:
@@ -222,6 +290,7 @@ class Program:
         else:
             rows = values(self.mesh.GetNodes()).reshape(-1, self.dim)
             rows[:] = rows @ matrix + shift
+            self.mesh.NodesUpdated()
         self.origin = (self.origin + np.zeros(self.dim)) @ matrix + shift
         self.inverse = np.linalg.inv(matrix) @ self.inverse
         self.reset()
@@ -260,14 +329,63 @@ class Program:
         elif not total(field.held[0].GetTrueVSize() == 0):
             whole = getattr(mfem, "Par" * PARALLEL + "ComplexGridFunction")(field.held[0])
             self.amr.track(whole)
-            for part in whole.real(), whole.imag():
+            parts = whole.real(), whole.imag()
+            self.storages.append((whole, lambda: parts))
+            self.to_host()
+            for part in parts:
                 part.held, part.family, part.order, part.complex = field.held, "H1", order, whole
                 self.fields.append(part)
         self.reset()
 
+    def track_blocks(self):
+        """Two fields in a BlockVector, by their values or true dofs, and a right-hand side."""
+        how = str(self.solver_rng.choice(["MakeRef", "MakeTRef", "true_dofs_of", "each block"]))
+        fields = [self.new_field("H1", 2), self.new_field("L2", 1)]
+        spaces = [field.held[0] for field in fields]
+        if total(any(space.GetTrueVSize() == 0 for space in spaces)):
+            return
+        sizes = [s.GetVSize() if how == "MakeRef" else s.GetTrueVSize() for s in spaces]
+        offsets = mfem.intArray([0, sizes[0], sum(sizes)])
+        state, right = mfem.BlockVector(offsets), mfem.BlockVector(offsets)
+        state.offsets, blocks = offsets, [state.GetBlock(0), state.GetBlock(1)]
+        values(state)[:], values(right)[:] = 0, 0
+        if how in ("MakeRef", "MakeTRef"):
+            for field, space, start in zip(fields, spaces, (0, sizes[0]), strict=True):
+                getattr(field, how)(space, state, start)
+            self.amr.track(*fields)
+        elif how == "true_dofs_of":
+            self.amr.track(state, true_dofs_of=fields)
+        else:
+            for block, field in zip(blocks, fields, strict=True):
+                self.amr.track(block, true_dofs_of=field)
+
+        def views():
+            true = [field.GetTrueVector() for field in fields] if how == "MakeTRef" else []
+            return [*blocks, *true, *(field for field in fields if not field.OwnsData())]
+
+        self.storages += [(state, views), (right, lambda: [right.GetBlock(0), right.GetBlock(1)])]
+        self.fields += fields
+        self.states += list(zip(blocks, fields, strict=True)) * (how != "MakeRef")
+        self.has_blocks = True
+        self.log.append(how)
+        self.reset()
+
+    def track_form(self):
+        """A partially assembled one, which moves the nodes and its fields to the device."""
+        if self.shape in ("QUADRILATERAL", "HEXAHEDRON") and not total(self.mesh.GetNE() == 0):
+            field = self.new_field(str(self.solver_rng.choice(["H1", "L2"])), 1)
+            form = getattr(mfem, "Par" * PARALLEL + "BilinearForm")(field.held[0])
+            form.SetAssemblyLevel(mfem.AssemblyLevel_PARTIAL)
+            form.AddDomainIntegrator(mfem.MassIntegrator())
+            form.Assemble()
+            self.amr.track(field, form)
+            self.fields.append(field)
+            self.forms.append((form, field))
+            self.reset()
+
     def refine(self):
         """As MFEM does it alone, which may undo moves and labels."""
-        if self.histories:  # MFEM cannot update those
+        if self.histories or self.has_blocks:  # MFEM cannot update those
             return
         marks = mfem.intArray([0][: self.mesh.GetNE()])
         if self.mesh.Conforming() and self.shape in ("WEDGE", "MIXED"):
@@ -279,6 +397,9 @@ class Program:
         wholes = [getattr(field, "complex", field) for field in fields]
         for field in {id(whole): whole for whole in wholes}.values():
             field.Update()
+        for form, _ in self.forms:
+            form.Update()
+        self.to_host()
         if self.mesh.GetNodes() is None and self.mesh.Nonconforming():
             self.origin, self.inverse = 0.0, np.eye(self.dim)
         self.mesh.SetAttributes()
@@ -294,7 +415,12 @@ def run(seed, steps=12):
     actions += ["track_other"] * 2
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "refining only|not rebalancing")
-        for action in ["track", *program.rng.choice(actions, steps).tolist(), "adapt"]:
+        warnings.filterwarnings("error", "a field and the vector")
+        script = ["track", *program.rng.choice(actions, steps).tolist(), "adapt"]
+        for action in "track_blocks", "track_form":
+            if program.solver_rng.random() < 0.7:
+                script.insert(program.solver_rng.integers(len(script)), action)
+        for action in script:
             program.log.append(action)
             try:
                 result = getattr(program, action)()

@@ -2,19 +2,28 @@
 
 import importlib
 import sys
+from contextlib import AbstractContextManager
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from amr_policy._hosts.common import device
+
 
 def mfem_of(thing: object) -> ModuleType | None:
     """The bindings that `thing` is from: `mfem.ser`, `mfem.par`, or those of a C++ program."""
-    if isinstance(own := getattr(type(thing), "amr_policy_library", None), ModuleType):
+    return _library_of(type(thing))
+
+
+@lru_cache(256)
+def _library_of(cls: type) -> ModuleType | None:
+    if isinstance(own := getattr(cls, "amr_policy_library", None), ModuleType):
         return own
-    for cls in type(thing).__mro__:
+    for base in cls.__mro__:
         for flavour in ("ser", "par"):
-            if cls.__module__.startswith(f"mfem._{flavour}."):
+            if base.__module__.startswith(f"mfem._{flavour}."):
                 name = f"mfem.{flavour}"
                 return sys.modules.get(name) or importlib.import_module(name)
     return None
@@ -22,12 +31,17 @@ def mfem_of(thing: object) -> ModuleType | None:
 
 def library(thing: object) -> Any:
     """`mfem_of` for what is known to be an MFEM object."""
-    return mfem_of(thing)
+    return _library_of(type(thing))
 
 
 def is_a(thing: object, name: str) -> bool:
     """Whether `thing` is an instance of MFEM's class of that name."""
-    return isinstance(thing, getattr(mfem_of(thing), name, ()))
+    return _derives(type(thing), name)
+
+
+@lru_cache(1024)
+def _derives(cls: type, name: str) -> bool:
+    return issubclass(cls, getattr(_library_of(cls), name, ()))
 
 
 def is_complex(thing: object) -> bool:
@@ -87,6 +101,7 @@ def ints(pointer: Any, count: int) -> np.ndarray:
 
 
 def int_view(array: Any) -> np.ndarray:
+    array.HostRead()
     return ints(array.GetData(), array.Size())
 
 
@@ -97,17 +112,49 @@ def int_array(mfem: Any, values: np.ndarray) -> Any:
 
 
 def fill_ints(array: Any, values: Any) -> None:
-    array.SetSize(len(values))
     array.HostReadWrite()
+    array.SetSize(len(values))
     int_view(array)[:] = values
 
 
+def has_device(thing: Any) -> bool:
+    return library(thing).Device.IsEnabled()
+
+
 def real_view(vector: Any, write: bool = False) -> np.ndarray:
-    """With `write`, MFEM is told that a copy on a device is out of date."""
+    """With `write`, MFEM is told that a copy on a device is out of date.
+
+    Without, and with a device, it is a copy: any call to MFEM may move the vector off the host.
+    """
     if vector.Size() == 0:
         return np.empty(0)
-    (vector.HostReadWrite if write else vector.HostRead)()
+    if write:
+        vector.HostReadWrite()
+    elif has_device(vector):
+        if vector.OwnsData():
+            vector.HostRead()
+        return values(vector)
     return vector.GetDataArray()
+
+
+def values(vector: Any) -> np.ndarray:
+    """A copy. The vector stays where it is."""
+    if vector.Size() == 0:
+        return np.empty(0)
+    if has_device(vector):
+        return device.copy_out(library(vector), vector)
+    return vector.GetDataArray().copy()
+
+
+def left_in_place(vector: Any, written: bool = False) -> AbstractContextManager[None]:
+    """For a call to MFEM on a vector that may share its memory with others."""
+    return device.left_in_place(library(vector), vector, written)
+
+
+def overwrite(target: Any, values: np.ndarray) -> None:
+    """Fill a vector that may share its memory with others."""
+    with left_in_place(target, written=True):
+        real_view(target, write=True)[:] = values
 
 
 def vector(mfem: Any, values: np.ndarray) -> Any:
@@ -119,6 +166,7 @@ def vector(mfem: Any, values: np.ndarray) -> Any:
 
 def assign(target: Any, values: np.ndarray) -> None:
     """Resize a Vector that owns its memory, and fill it."""
+    target.HostWrite()  # while it has its old size, all of which the debug device may have locked
     target.SetSize(values.size)
     real_view(target, write=True)[:] = values.ravel()
 
@@ -127,8 +175,8 @@ def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:
     """Row r of an `mfem.Table` is entries[starts[r]:starts[r + 1]]."""
     if table.Size() <= 0:
         return np.zeros(1, np.int32), np.empty(0, np.int32)
-    starts = ints(table.GetI(), table.Size() + 1)
-    return starts, ints(table.GetJ(), int(starts[-1]))
+    starts = ints(table.HostReadI(), table.Size() + 1)
+    return starts, ints(table.HostReadJ(), int(starts[-1]))
 
 
 def component_view(field: Any, write: bool = False) -> np.ndarray:

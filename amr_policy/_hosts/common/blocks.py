@@ -1,11 +1,13 @@
 """Fields that live in one BlockVector (or Vector), which MFEM does not resize with the mesh."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common import device
 from amr_policy._hosts.common.program import Program
 
 
@@ -38,10 +40,33 @@ def true_dofs(field: Any) -> np.ndarray:
     space = bind.space_of(field)
     restriction = space.GetRestrictionMatrix()
     if restriction is None or space.GetTrueVSize() == 0:
-        return bind.real_view(field)[: space.GetTrueVSize()].copy()
+        return bind.values(field)[: space.GetTrueVSize()]
     result = bind.library(field).Vector(space.GetTrueVSize())
-    restriction.Mult(field, result)
-    return bind.real_view(result).copy()
+    with bind.left_in_place(field):
+        restriction.Mult(field, result)
+    return bind.values(result)
+
+
+def set_true_dofs(field: Any, values: np.ndarray) -> None:
+    """Collective."""
+    source = bind.vector(bind.library(field), values)
+    with nullcontext() if field.OwnsData() else bind.left_in_place(field, written=True):
+        field.SetFromTrueDofs(source)
+
+
+def fill_storage(storage: Any, values: np.ndarray, copies: int) -> None:
+    """Resize and fill it, valid in these `copies`. Its blocks, and later views, take that over."""
+    bind.assign(storage, values)
+    if bind.has_device(storage):
+        if storage.Size():
+            device.move(storage, copies)
+        if bind.is_a(storage, "BlockVector"):
+            storage.SyncToBlocks()
+
+
+def resize_blocks(blocks: Any, offsets: Any) -> None:
+    blocks.HostWrite()  # as in `bind.assign`
+    blocks.Update(offsets)
 
 
 class Occupant(Protocol):
@@ -88,7 +113,7 @@ class Part:
         return component_sizes(bind.space_of(self.field), self.true)
 
     def values(self) -> np.ndarray:
-        return true_dofs(self.field) if self.true else bind.real_view(self.field).copy()
+        return true_dofs(self.field) if self.true else bind.values(self.field)
 
     def detach(self) -> None:
         """Give it memory of its own, which no other field's update can free or overwrite."""
@@ -114,6 +139,7 @@ class Layout:
 
     def __init__(self, program: Program, storage: Any, parts: list[Occupant]) -> None:
         self.storage, self.parts = storage, parts
+        self._copies = device.valid_copies(storage)
         origin = span(storage)[0]
         starts = [span(part.vector)[0] - origin for part in parts]
         placed = sorted(zip(starts, parts, strict=True), key=lambda p: (p[0], -p[1].vector.Size()))
@@ -151,10 +177,11 @@ class Layout:
         positions = self._positions()
         if self._edges:
             bind.fill_ints(self.offsets, [positions[edge] for edge in self._edges])
-            storage.Update(self.offsets)
+            resize_blocks(storage, self.offsets)
         elif bind.is_complex(storage):  # or the user's next Update() would set it to zero
+            storage.HostWrite()
             storage.Update()
-        bind.assign(storage, np.concatenate([np.empty(0), *values]))
+        fill_storage(storage, np.concatenate([np.empty(0), *values]), self._copies)
         for part, anchor in zip(self.parts, self._places, strict=True):
             part.attach(storage, positions[anchor])
 

@@ -15,15 +15,16 @@ def read_velocity(program: Program, velocity: Any, mesh: Any) -> Any:
     if bind.is_a(velocity, "GridFunction"):
         checks.check_space(program.hold_space(velocity, velocity.FESpace()), mesh)
         checks.check_current(velocity, "the velocity")
-        return _at_centres(mfem.VectorGridFunctionCoefficient(velocity), mesh)
+        with bind.left_in_place(velocity):
+            return _at_centres(mfem.VectorGridFunctionCoefficient(velocity), mesh)
     if bind.is_a(velocity, "VectorCoefficient"):
         if bind.is_a(velocity, "VectorGridFunctionCoefficient"):
             return read_velocity(program, velocity.GetGridFunction(), mesh)
         if bind.is_a(velocity, "VectorConstantCoefficient"):
-            return bind.real_view(velocity.GetVec()).copy()
+            return bind.values(velocity.GetVec())
         return _at_centres(velocity, mesh)
     if bind.is_a(velocity, "Vector"):
-        return bind.real_view(velocity).copy()
+        return bind.values(velocity)
     return None if bind.mfem_of(velocity) else velocity
 
 

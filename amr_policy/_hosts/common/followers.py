@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
-from amr_policy._hosts.common import checks
 from amr_policy._hosts.common.blocks import (
     Layout,
     Occupant,
     Part,
     contains,
     find_storage,
+    set_true_dofs,
     true_dofs,
 )
 from amr_policy._hosts.common.forms import FormUpdate
@@ -49,11 +49,13 @@ class Followers:
 
     def load_true_dofs(self) -> None:
         """A vector of true dofs holds the state, so set its field from it. Collective."""
+        self._tracked.reconcile_aliases()
         fields = list(self._tracked.fields.values())
         parts = [self._part(field) for field in fields]
         self._load(fields, [bool(p and p.true and self._storage_of(p) is not None) for p in parts])
         for state in self._tracked.states.values():
             state.load()
+        self._tracked.note_aliases()
 
     @contextmanager
     def projecting(self) -> Iterator[None]:
@@ -62,21 +64,22 @@ class Followers:
         It first takes theirs, or setting it to the values that it had would go unseen. Collective.
         """
         self.load_true_dofs()
-        before = [(held.copy(), true_dofs(field)) for field, held in self._held()]
+        held = self._held()
+        before = [(bind.values(vector), list(map(true_dofs, fields))) for vector, fields in held]
         yield
-        for (field, held), (vector, values) in zip(self._held(), before, strict=True):
-            untouched = np.array_equal(held, vector, equal_nan=True)
-            if untouched and not np.array_equal(now := true_dofs(field), values, equal_nan=True):
-                held[:] = now
+        self._tracked.reconcile_aliases()
+        for (vector, fields), (old, pieces) in zip(held, before, strict=True):
+            new, start = bind.values(vector), 0
+            for now, piece in zip(map(true_dofs, fields), pieces, strict=True):
+                own = slice(start, start := start + len(piece))
+                untouched = np.array_equal(new[own], old[own], equal_nan=True)
+                if untouched and not np.array_equal(now, piece, equal_nan=True):
+                    new[own] = now
+            bind.overwrite(vector, new)
+        self._tracked.note_aliases()
 
     def live_fields(self) -> list[Any]:
-        """All the real fields of the program, and the parts of its complex ones."""
-        names = "GridFunction", "ComplexGridFunction", "ParComplexGridFunction"
-        classes = [getattr(self._mfem, name) for name in names if hasattr(self._mfem, name)]
-        fields = (field for cls in classes for field in self._program.instances(cls))
-        # The program may also hold a part by itself. The one that knows its whole comes later.
-        parts = {bind.address(part): part for field in fields for part in bind.real_parts(field)}
-        return list(parts.values())
+        return self._tracked.live_fields()
 
     def gather(self, several: bool) -> None:
         """All that can fail before a remesh. It does not communicate.
@@ -87,7 +90,7 @@ class Followers:
         tracked = self._tracked
         tracked.check_current(everything=True)
         self.cautions, self._operations = [], 0
-        self._untracked = self._find_untracked() if several else []
+        self._untracked = tracked.untracked_fields() if several else []
         self._lone_states = []
         for state in tracked.states.values():
             if (storage := state.storage()) is None:
@@ -161,6 +164,7 @@ class Followers:
                 state.store()
             for update in self._forms:
                 update()
+            self._tracked.note_aliases()
         if self._operations > 1:
             # The last transfer alone would read past the end of a field that was left behind.
             for space in self._tracked.all_spaces().values():
@@ -183,20 +187,17 @@ class Followers:
     def _part(self, field: Any) -> Part | None:
         return Part.of(self._program, field)
 
-    def _held(self) -> list[tuple[Any, np.ndarray]]:
-        """Each field whose true dofs lie in a vector of the user's, with a view of them."""
+    def _held(self) -> list[tuple[Any, list[Any]]]:
+        """Each vector of the user's that holds true dofs, with the fields that they are of."""
         parts = [p for p in map(self._part, self._tracked.fields.values()) if p and p.true]
-        parts = [part for part in parts if self._storage_of(part) is not None]
-        held = [(part.field, bind.real_view(part.vector, write=True)) for part in parts]
-        for state in self._tracked.states.values():
-            held += zip(state.fields, state.pieces(write=True), strict=True)
-        return held
+        held = [(part.vector, [part.field]) for part in parts if self._storage_of(part) is not None]
+        return held + [(state.vector, state.fields) for state in self._tracked.states.values()]
 
     def _load(self, fields: list[Any], held: list[bool]) -> None:
         for field, here, anywhere in zip(fields, held, self._team.max(held), strict=True):
             if anywhere:  # a rank without true dofs cannot tell
                 field.FESpace().GetRestrictionMatrix()  # its first use is collective
-                field.SetFromTrueDofs(field.GetTrueVector() if here else self._mfem.Vector(0))
+                set_true_dofs(field, bind.values(field.GetTrueVector()) if here else np.empty(0))
 
     def _storage_of(self, part: Part, everywhere: bool = False) -> Any:
         """It is tracked from now on."""
@@ -209,19 +210,6 @@ class Followers:
         if storage is not None:
             known[bind.address(storage)] = storage
         return storage
-
-    def _find_untracked(self) -> list[Any]:
-        spaces, known = self._tracked.all_spaces(), set(self._tracked.fields)
-        if (nodes := self._mesh.GetNodes()) is not None and nodes.OwnsData():
-            known.add(bind.address(nodes))  # MFEM updates them
-        return [
-            field
-            for field in self.live_fields()
-            if bind.address(field) not in known
-            and field.FESpace() is not None
-            and bind.address(field.FESpace()) in spaces
-            and checks.is_current(field)
-        ]
 
     def _lay_out(self) -> None:
         """Record every vector that others lie in. Those with fields go first: twins follow them."""

@@ -17,7 +17,7 @@ class FormUpdate:
         self.caution: str | None = None  # what will be lost
         self._after: Callable[[], object] = lambda: None
         if bind.is_a(form, "LinearForm"):
-            self._after = lambda: form.Assign(0.0)
+            self._after = lambda: bind.overwrite(form, np.zeros(form.Size()))
         elif bind.is_a(form, "NonlinearForm"):
             self._keep_essential_dofs(team)
         elif bind.is_a(form, "BilinearForm"):
@@ -30,6 +30,8 @@ class FormUpdate:
                 )
 
     def __call__(self) -> None:
+        if bind.is_a(self._form, "LinearForm") and self._form.OwnsData():
+            self._form.HostWrite()  # as in `bind.assign`
         self._form.Update()
         self._after()
 

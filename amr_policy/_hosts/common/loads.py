@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
-from amr_policy._hosts.common.blocks import Layout, component_sizes, contains, span
+from amr_policy._hosts.common import device
+from amr_policy._hosts.common.blocks import (
+    Layout,
+    component_sizes,
+    contains,
+    fill_storage,
+    resize_blocks,
+    span,
+)
 from amr_policy._hosts.common.program import Program
 
 
@@ -46,8 +54,9 @@ class Twin:
 
     def restore(self) -> None:
         blocks, offsets = self.blocks, self._offsets
-        blocks.Update(offsets)
-        blocks.Assign(0.0)
+        copies = device.valid_copies(blocks)
+        resize_blocks(blocks, offsets)
+        fill_storage(blocks, np.zeros(blocks.Size()), copies)
         for load, block in self._loads:
             if len(values := load.values()) == offsets[block + 1] - offsets[block]:
                 load.attach(blocks, offsets[block])

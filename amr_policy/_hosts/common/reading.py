@@ -1,5 +1,6 @@
 """MFEM objects -> plain arrays, in bulk and without changing them."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -130,7 +131,9 @@ def _read_halo(mesh: Any, team: Team) -> Halo:
     count = mesh.GetNE()
     if team.size == 1 or not bind.is_a(mesh, "ParMesh"):
         return Halo(team, {}, {}, count)
-    mesh.ExchangeFaceNbrData()
+    nodes = mesh.GetNodes()  # the exchange would move them to a device
+    with nullcontext() if nodes is None else bind.left_in_place(nodes):
+        mesh.ExchangeFaceNbrData()
     ranks = [mesh.GetFaceNbrRank(k) for k in range(mesh.GetNFaceNeighbors())]
     starts, elements = bind.table_view(mesh.send_face_nbr_elements)
     offsets = count + bind.int_view(mesh.face_nbr_elements_offset) if ranks else [count]

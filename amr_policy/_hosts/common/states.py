@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
-from amr_policy._hosts.common.blocks import component_sizes, find_storage, span, true_dofs
+from amr_policy._hosts.common.blocks import (
+    component_sizes,
+    find_storage,
+    set_true_dofs,
+    span,
+    true_dofs,
+)
 from amr_policy._hosts.common.program import Program
 
 
@@ -63,7 +69,7 @@ class State:
             )
 
     def check_finite(self) -> None:
-        bad = np.flatnonzero(~np.isfinite(values := bind.real_view(self.vector)))
+        bad = np.flatnonzero(~np.isfinite(values := bind.values(self.vector)))
         if len(bad):
             raise ValueError(
                 f"a vector of true dofs has {'NaN' if np.isnan(values[bad[0]]) else 'Inf'} at "
@@ -71,15 +77,15 @@ class State:
                 "vector was never set, so check the solver and its time step"
             )
 
-    def pieces(self, write: bool = False) -> list[np.ndarray]:
-        """A view for each field."""
+    def pieces(self) -> list[np.ndarray]:
+        """A copy for each field."""
         sizes = [bind.space_of(field).GetTrueVSize() for field in self.fields]
-        return np.split(bind.real_view(self.vector, write), np.cumsum(sizes)[:-1])
+        return np.split(bind.values(self.vector), np.cumsum(sizes)[:-1])
 
     def load(self) -> None:
         """Set the fields. Collective."""
         for field, piece in zip(self.fields, self.pieces(), strict=True):
-            field.SetFromTrueDofs(bind.vector(bind.library(field), piece))
+            set_true_dofs(field, piece)
 
     def sizes(self) -> list[int]:
         return [n for field in self.fields for n in component_sizes(bind.space_of(field), True)]

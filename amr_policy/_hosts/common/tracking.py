@@ -5,9 +5,12 @@ from typing import Any
 
 from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common import checks
+from amr_policy._hosts.common.aliases import AMBIGUOUS, Aliases
+from amr_policy._hosts.common.blocks import Part, contains, find_storage
 from amr_policy._hosts.common.program import Program
 from amr_policy._hosts.common.quadrature import Quadrature, is_quadrature, space_address
 from amr_policy._hosts.common.states import State
+from amr_policy._support.warning import WarnOnce
 
 _SQUARE_FORMS = (
     *("BilinearForm", "LinearForm", "NonlinearForm"),
@@ -30,6 +33,7 @@ class Tracked:
         self.states: dict[int, State] = {}
         self.quadratures: dict[int, Quadrature] = {}
         self._sequences: dict[int, tuple[int, int]] = {}
+        self._aliases, self._warn = Aliases(), WarnOnce(program.warn)
         self.add(observed)
         self._observed = list(self.fields.values())
 
@@ -81,6 +85,7 @@ class Tracked:
             self.fields.update(fields)
             self.forms.update(forms)
             self.storage.update(storage)
+            self.note_aliases()
 
         return commit
 
@@ -120,7 +125,61 @@ class Tracked:
                     "another vector, or MakeTRef, already holds the true dofs of this field: give "
                     "each vector a GridFunction of its own, and track() a MakeTRef field alone"
                 )
+        self.note_aliases(state)
         return state
+
+    def live_fields(self) -> list[Any]:
+        """All the real fields of the program, and the parts of its complex ones."""
+        mfem, names = bind.library(self.mesh), ("", "Complex", "ParComplex")
+        classes = filter(None, (getattr(mfem, name + "GridFunction", None) for name in names))
+        fields = (field for cls in classes for field in self.program.instances(cls))
+        # The program may also hold a part by itself. The one that knows its whole comes later.
+        parts = {bind.address(part): part for field in fields for part in bind.real_parts(field)}
+        return list(parts.values())
+
+    def untracked_fields(self) -> list[Any]:
+        """The program's other fields on the spaces that follow the mesh."""
+        spaces, known = self.all_spaces(), set(self.fields)
+        if (nodes := self.mesh.GetNodes()) is not None and nodes.OwnsData():
+            known.add(bind.address(nodes))  # MFEM updates them
+        return [
+            field
+            for field in self.live_fields()
+            if bind.address(field) not in known
+            and field.FESpace() is not None
+            and bind.address(field.FESpace()) in spaces
+            and checks.is_current(field)
+        ]
+
+    def note_aliases(self, *more: State) -> None:
+        """Whenever the program gets control back."""
+        self._aliases.note(self._shared(*more))
+
+    def reconcile_aliases(self) -> None:
+        """Whenever the program has had control."""
+        if not self._aliases.reconcile(self._shared()):
+            self._warn(AMBIGUOUS)
+
+    def _shared(self, *more: State) -> list[tuple[Any, Any]]:
+        """With a device: each vector that values are read from and lies in another, with that."""
+        if not bind.has_device(self.mesh):
+            return []
+        states = [*self.states.values(), *more]
+        loaded = {bind.address(field) for state in states for field in state.fields}
+        parts = (Part.of(self.program, f) for key, f in self.fields.items() if key not in loaded)
+        vectors = [part.vector for part in parts if part] + [state.vector for state in states]
+        pairs = []
+        for vector in (each for each in vectors if each.Size() and not each.OwnsData()):
+            storage = next((s for s in self.storage.values() if contains(s, vector)), None)
+            if storage is None:
+                storage = find_storage(self.program, vector)
+            if storage is not None:
+                pairs.append((vector, storage))
+        storages = [storage for _, storage in pairs]
+        for part in filter(None, (Part.of(self.program, f) for f in self.untracked_fields())):
+            nearby = [part.field.whole] if hasattr(part.field, "whole") else storages
+            pairs += [(part.vector, s) for s in nearby if contains(s, part.vector)][:1]
+        return pairs
 
     def check_states(self, finite: bool) -> None:
         for state in self.states.values():

@@ -21,22 +21,32 @@ inline std::unique_ptr<Ints> OffsetsOf(const mfem::BlockVector &blocks) {
 inline void BindArrays(py::module_ &library) {
   using mfem::BlockVector, mfem::DenseMatrix, mfem::SparseMatrix, mfem::Table, mfem::Vector;
 
+  Class<mfem::Device>(library, "Device").Static("IsEnabled", [] {
+    return mfem::Device::IsEnabled();
+  });
+
   Class<Ints>(library, "intArray")
       .Constructor<>()
       .Constructor<int>()
       .Method("Size", [](Ints &a) { return a.Size(); })
-      .Method("Max", [](Ints &a) { return a.Max(); })
+      .Method("Max",
+              [](Ints &a) {
+                a.HostRead();
+                return a.Max();
+              })
       .Method("SetSize", [](Ints &a, int size) { a.SetSize(size); })
+      .Method("HostRead", [](Ints &a) { a.HostRead(); })
       .Method("HostReadWrite", [](Ints &a) { a.HostReadWrite(); })
       .Method("GetData", [](Ints &a) { return Address(a.HostRead()); })
-      .Method("ToList", [](Ints &a) { return std::vector<int>(a.begin(), a.end()); })
-      .Method("__getitem__", [](Ints &a, int i) { return a[i]; });
+      .Method("ToList",
+              [](Ints &a) { return std::vector<int>(a.HostRead(), a.HostRead() + a.Size()); })
+      .Method("__getitem__", [](Ints &a, int i) { return a.HostRead()[i]; });
 
   Class<Table>(library, "Table")
       .Constructor<>()
       .Method("Size", [](Table &t) { return t.Size(); })
-      .Method("GetI", [](Table &t) { return Address(t.HostReadI()); })
-      .Method("GetJ", [](Table &t) { return Address(t.HostReadJ()); });
+      .Method("HostReadI", [](Table &t) { return Address(t.HostReadI()); })
+      .Method("HostReadJ", [](Table &t) { return Address(t.HostReadJ()); });
 
   Class<Vector>(library, "Vector")
       .Constructor<>()
@@ -45,11 +55,18 @@ inline void BindArrays(py::module_ &library) {
       .Method("OwnsData", [](Vector &v) { return v.OwnsData(); })
       .Method("SetSize", [](Vector &v, int size) { v.SetSize(size); })
       .Method("Assign", [](Vector &v, double value) { v = value; })
+      .Method("Assign", [](Vector &v, Vector &other) { v = other; })
       .Method("Swap", [](Vector &v, Vector &other) { v.Swap(other); })
       .Method("Destroy", [](Vector &v) { v.Destroy(); })
       .Method("MakeRef", [](Vector &v, Vector &base, int at, int n) { v.MakeRef(base, at, n); })
       .Method("HostRead", [](Vector &v) { v.HostRead(); })
       .Method("HostReadWrite", [](Vector &v) { v.HostReadWrite(); })
+      .Method("HostWrite", [](Vector &v) { v.HostWrite(); })
+      .Method("Read", [](Vector &v) { v.Read(); })
+      .Method("ReadWrite", [](Vector &v) { v.ReadWrite(); })
+      .Method("UseDevice", [](Vector &v) { return v.UseDevice(); })
+      .Method("UseDevice", [](Vector &v, bool use) { v.UseDevice(use); })
+      .Method("SyncMemory", [](Vector &v, Vector &other) { v.SyncMemory(other); })
       .Method("GetDataArray", [](py::object self) -> py::object {
         const auto &v = self.cast<Vector &>();
         return py::array_t<double>(v.Size(), v.GetData(), self);
@@ -59,6 +76,7 @@ inline void BindArrays(py::module_ &library) {
       .Method("NumBlocks", [](BlockVector &b) { return b.NumBlocks(); })
       .Method("GetBlock", [](BlockVector &b, int i) { return &b.GetBlock(i); })
       .Method("Update", [](BlockVector &b, Ints &offsets) { b.Update(offsets); })
+      .Method("SyncToBlocks", [](BlockVector &b) { b.SyncToBlocks(); })
       .Method("offsets", [](BlockVector &b) { return OffsetsOf(b); });
 
   Class<DenseMatrix>(library, "DenseMatrix")
