@@ -40,10 +40,39 @@ def _at_centres(coefficient: Any, mesh: Any) -> np.ndarray:
     return _project(coefficient, mesh, sdim)
 
 
-def read_scalar(given: Any, mesh: Any) -> np.ndarray | None:
+def read_scalar(given: Any, mesh: Any, program: Program | None = None) -> np.ndarray | None:
+    """Of a Coefficient or a scalar GridFunction. Anything else gives None."""
+    if bind.is_field(given):
+        _check_scalar_field(program, given, mesh)
+        with bind.left_in_place(given):
+            return read_scalar(bind.library(mesh).GridFunctionCoefficient(given), mesh, program)
     if not bind.is_a(given, "Coefficient"):
         return None
     return _project(given, mesh, 1)[:, 0] if mesh.GetNE() else np.empty(0)
+
+
+def _check_scalar_field(program: Program | None, field: Any, mesh: Any) -> None:
+    what = "a GridFunction given as a weight or a depth"
+    if (space := field.FESpace()) is None:
+        raise ValueError(f"{what} has no space yet: call SetSpace or MakeRef on it first")
+    if program is not None:
+        space = program.hold_space(field, space)
+    if bind.address(space.GetMesh()) != bind.address(mesh):
+        raise ValueError(
+            f"{what} is on another mesh than the controller's field: make its space on that "
+            "field's mesh"
+        )
+    collection = space.FEColl()
+    scalar = collection.GetContType() in (collection.CONTINUOUS, collection.DISCONTINUOUS)
+    if bind.is_complex(field) or space.GetVDim() > 1 or not scalar:
+        raise ValueError(
+            f"{what} must have one real value at each point, and this is a "
+            f"{'complex' if bind.is_complex(field) else 'vector'} field: project one component, or "
+            "its magnitude, into a scalar H1 or L2 space"
+        )
+    rows = max(space.GetElementToDofTable().Size(), 0)
+    if rows != mesh.GetNE() or not checks.is_current(field):
+        raise checks.stale(what)
 
 
 def _project(coefficient: Any, mesh: Any, components: int) -> np.ndarray:

@@ -55,6 +55,8 @@ inline void BindCoefficients(py::module_ &library) {
   using OfField = mfem::VectorGridFunctionCoefficient;
 
   Class<mfem::Coefficient>(library, "Coefficient");
+  Class<mfem::GridFunctionCoefficient, mfem::Coefficient>(library, "GridFunctionCoefficient")
+      .Constructor<const mfem::GridFunction *>();
   Class<VectorCoefficient>(library, "VectorCoefficient")
       .Method("GetVDim", [](VectorCoefficient &c) { return c.GetVDim(); });
   Class<Constant, VectorCoefficient>(library, "VectorConstantCoefficient")
