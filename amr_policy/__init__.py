@@ -7,7 +7,7 @@ import os
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 from amr_policy._controller import RefinementController  # noqa: E402
-from amr_policy._core import AdaptResult  # noqa: E402
+from amr_policy._core.result import AdaptResult  # noqa: E402
 from amr_policy._version import __version__  # noqa: E402
 
 __all__ = ["AdaptResult", "RefinementController", "__version__"]

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from amr_policy._core import AdaptResult, Core
+from amr_policy._core import calls, stepping
+from amr_policy._core.result import AdaptResult
+from amr_policy._core.setting import Core
+from amr_policy._core.state import State
 from amr_policy._estimate.loading import load_estimator
 from amr_policy._hosts.common.host import MFEMHost, team_for
 from amr_policy._hosts.common.program import Program
 from amr_policy._hosts.pymfem.program import PyMFEMProgram
-from amr_policy._loop import Loop
 from amr_policy._options import Options
 from amr_policy._support.clock import Clock
 from amr_policy._support.warning import WarnOnce
@@ -90,9 +92,8 @@ class RefinementController:
             self._host = MFEMHost(self._program, field, components, options, team, clock)
             estimator, identity = load_estimator(policy, options.threads)
         team.agree(**options.summary(), policy=identity, **self._host.summary())
-        self._core = Core(self._host, estimator, options, clock, WarnOnce(self._program.warn))
-        self._loop = Loop(self._core)
-        self._refined = self._stopped = False
+        self._core = Core.of(self._host, estimator, options, clock, WarnOnce(self._program.warn))
+        self._state = State()
 
     def track(self, *objects: Any, true_dofs_of: Any = None) -> None:
         """Have `adapt` also update these fields, spaces and forms, or a BlockVector of fields.
@@ -107,7 +108,8 @@ class RefinementController:
 
         It ends with `project()`, and leaves a margin for the first steps of a time loop.
         """
-        return self._loop.fit(project)
+        result, self._state = stepping.fit(self._core, self._state, project)
+        return result
 
     def step(self, t: float, velocity: Any = None, *, wave_speed: float = 0.0) -> AdaptResult:
         """Call before every solver step, with the time of the field. It remeshes when that pays.
@@ -115,7 +117,8 @@ class RefinementController:
         The motion is read from the field's own change, unless `velocity` or `wave_speed` is given
         as for `adapt`. If the result is true, make the solver's operator anew.
         """
-        return self._loop.step(t, velocity, wave_speed)
+        result, self._state = stepping.step(self._core, self._state, t, velocity, wave_speed)
+        return result
 
     def score(
         self, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
@@ -125,7 +128,7 @@ class RefinementController:
         For a `features` policy it is the squared error that refining the element would remove,
         averaged over the horizon. For a `window` policy it is a logit.
         """
-        return self._core.score(velocity, horizon, wave_speed)
+        return calls.score(self._core, (velocity, horizon, wave_speed))
 
     def mark(
         self, k: int, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
@@ -134,7 +137,7 @@ class RefinementController:
 
         Under MPI, this rank's share of the global top k. Changes nothing.
         """
-        return self._core.mark(k, velocity, horizon, wave_speed)
+        return calls.mark(self._core, k, (velocity, horizon, wave_speed))
 
     def adapt(
         self, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0
@@ -145,7 +148,8 @@ class RefinementController:
         GridFunction. `horizon` is the simulated time until the next call. Give `wave_speed` if
         features also travel at that speed relative to the velocity, as sound does.
         """
-        return self._core.adapt(velocity, horizon, wave_speed)
+        result, self._state = calls.adapt(self._core, self._state, (velocity, horizon, wave_speed))
+        return result
 
     def Apply(self, mesh: Any) -> bool:
         """Refine once, as `mfem.ThresholdRefiner` does: the caller updates spaces and fields.
@@ -154,20 +158,18 @@ class RefinementController:
         and `tolerance` end the loop: then nothing is refined and `Stop()` is true.
         """
         self._host.check_same(mesh)
-        self._refined = self._core.apply()
-        self._stopped = not self._refined
-        return self._refined
+        self._state = calls.apply(self._core, self._state)
+        return self.Refined()
 
     def Stop(self) -> bool:
         """Whether the last `Apply` found nothing more to refine."""
-        return self._stopped
+        return self._state.applied is False
 
     def Refined(self) -> bool:
         """Whether the last `Apply` refined the mesh."""
-        return self._refined
+        return self._state.applied is True
 
     def Reset(self) -> None:
         """Forget the outcome of earlier calls."""
-        self._refined = self._stopped = False
-        self._core.reset()
-        self._loop.reset()
+        self._core.team.agree(call="Reset")
+        self._state = State()

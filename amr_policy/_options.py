@@ -103,6 +103,10 @@ class Options:
         alone = self.max_elements is not None and self.k is None and self.fraction is None
         return alone or self.tolerance is not None
 
+    @property
+    def limits_depth(self) -> bool:
+        return self.max_depth is not None or self.min_depth != 0
+
     def summary(self) -> dict[str, Any]:
         """What all ranks must give alike."""
         plain = numbers.Number | str | dict | None

@@ -19,8 +19,8 @@ from amr_policy._anticipate.transport import sweep
 from amr_policy._controller import RefinementController
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.features import axes, observation
-from amr_policy._estimate.features.estimator import FeatureEstimator, Kind, Network
-from amr_policy._estimate.protocol import Estimator, Request
+from amr_policy._estimate.features.estimator import FeatureEstimator, Kind
+from amr_policy._estimate.protocol import Estimator, Network, Request
 from amr_policy._estimate.window import encoder
 from amr_policy._estimate.window import observation as window
 from amr_policy._estimate.window.estimator import run_stages
@@ -198,16 +198,16 @@ def controller(
     **options: Any,
 ) -> RefinementController:
     """A controller with this estimator for its policy. `witness` sees each forecast of `step`."""
-    amr = RefinementController(field, estimator, **options)  # type: ignore[arg-type]
 
-    def show(seen: forecast.Foresight) -> None:
+    def show(seen: forecast.Forecast) -> None:
         assert witness is not None
         mesh = copy.deepcopy(replace(seen.mesh, coordinates=None))  # it holds views into MFEM
         errors = seen.model.error, seen.model.decay
         witness(Forecast(seen.start, seen.horizon, mesh, *errors, seen.drift, seen.motion))
 
-    amr._loop.witness = show if witness else None
-    return amr
+    watched = copy.copy(estimator)
+    watched.witness = show if witness else None
+    return RefinementController(field, watched, **options)  # type: ignore[arg-type]
 
 
 def run_policy(policy: Policy, inputs: Arrays, threads: int) -> np.ndarray:

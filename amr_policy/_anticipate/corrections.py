@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from amr_policy._anticipate.change import Change
-from amr_policy._anticipate.forecast import Corrections, Features
-from amr_policy._estimate.combining import Look
+from amr_policy._anticipate.forecast import Corrections, Focus
 from amr_policy._estimate.errors import ErrorModel, rounded
+from amr_policy._mesh.observed import Snapshot
 
 COUNT = 9
 (
@@ -31,9 +31,9 @@ OUTPUTS = len(Corrections._fields)
 
 
 def observe_motion(
-    look: Look,
+    snapshot: Snapshot,
     model: ErrorModel,
-    features: Features,
+    focus: Focus,
     change: Change | None,
     directed: bool,
 ) -> np.ndarray:
@@ -41,16 +41,16 @@ def observe_motion(
 
     `change` is None if the motion is not known yet, or if the user has given the velocity.
     """
-    mesh, field = look.mesh, look.fields[0].function
-    finer = np.log2(mesh.volume) / mesh.dim - np.log2(features.size)  # levels, to the finest
+    mesh, field = snapshot.mesh, snapshot.fields[0].function
+    finer = np.log2(mesh.volume) / mesh.dim - np.log2(focus.size)  # levels, to the finest
     sharpness = np.log2(model.error * model.decay ** np.maximum(finer, 0) + 1e-300)
-    sharpness -= features.mean(sharpness)
+    sharpness -= focus.mean(sharpness)
     columns = np.zeros((COUNT, mesh.count))
     columns[COARSENESS] = np.clip(finer, 0, 3) - 0.5
     columns[SHARPNESS] = np.clip(sharpness, -24, 4) / 6
     columns[HIGH_ORDER] = 1.0 if field.order > 1 else -1.0
     columns[CONTINUOUS] = field.continuous - 0.15
-    columns[SYSTEM] = (field.values.shape[1] > 1 or len(look.fields) > 1) - 0.35
+    columns[SYSTEM] = (field.values.shape[1] > 1 or len(snapshot.fields) > 1) - 0.35
     columns[UNDIRECTED] = (not directed) - 0.3
     if change is not None:
         columns[UNEXPLAINED] = 3 * change.unexplained - 0.5
@@ -58,7 +58,14 @@ def observe_motion(
     return rounded(columns).T.astype(np.float32, order="C")
 
 
-def correct(network: Callable[[np.ndarray], np.ndarray], motion: np.ndarray) -> Corrections:
+def correct(
+    network: Callable[[np.ndarray], np.ndarray], motion: np.ndarray, policy: str = "in training"
+) -> Corrections:
     outputs = network(motion) if len(motion) else np.empty((0, OUTPUTS))
-    factors = np.exp(np.clip(np.nan_to_num(outputs.T), -_LIMIT, _LIMIT), dtype=float, order="C")
+    if not np.isfinite(outputs).all():
+        raise ValueError(
+            f"policy {policy} gave NaN or Inf in its forecast for a finite field: export it again, "
+            "or use another"
+        )
+    factors = np.exp(np.clip(outputs.T, -_LIMIT, _LIMIT), dtype=float, order="C")
     return Corrections(*rounded(factors))

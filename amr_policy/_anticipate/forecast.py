@@ -6,28 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import amr_policy._tuning as tuned
 from amr_policy._anticipate.change import Change
 from amr_policy._anticipate.drift import Drift
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._mesh.snapshot import MeshSnapshot
 
-# These numbers were chosen on the tuning draws of the `loops` study.
-# Elements all round a feature whose motion is not known yet, if a remesh costs 40: this many, and
-# so many more for each unit of its `rate`, as a smooth feature is wider than a shock.
-_MARGIN = 1.0, 0.7
-_USED = 0.8, 0.9  # the share of it that they may cross before the first remesh; and travel
-_WIDTH = 14.0  # of the fine band around a typical feature, in its elements
-_STRETCHES = 1.4, 2.0, 2.8  # of a horizon or margin, for a budget with room to spare
-_AMPLE = 0.3  # of a level: a budget that falls short of `max_depth` by less has such room
-_TEMPER = 0.65, 0.9  # powers of the growth with a first coarsening, and with later ones
-_SMEARING = 3.0
-_DOUBT = 0.01  # a share that a policy can raise where no change is unexplained
-_FASTEST = 3.0  # no feature is followed further than this many times the typical path
-
 
 @dataclass(frozen=True)
-class Features:
-    """Where the error is, and how large the elements are there."""
+class Focus:
+    """Where the error is, at the features of the field, and how large the elements are there."""
 
     share: np.ndarray  # (n,) adds up to 1 over all ranks, or to 0
     size: float
@@ -36,7 +24,7 @@ class Features:
     width: float  # across the features: less than `size` where elements are split by axis
 
     @classmethod
-    def of(cls, model: ErrorModel, mesh: MeshSnapshot) -> "Features":
+    def of(cls, model: ErrorModel, mesh: MeshSnapshot) -> "Focus":
         """The size is that of the sharpest features, so it is not misled by an overrun mesh."""
         team, level = mesh.halo.team, np.log2(mesh.volume) / -mesh.dim
         narrowing, model = _narrowing(model, mesh), model.whole()
@@ -62,10 +50,10 @@ class Heading:
     coherence: float  # 1 if they all move alike, 0 if they go all ways
 
     @classmethod
-    def of(cls, time: float, velocities: np.ndarray, features: Features) -> "Heading":
+    def of(cls, time: float, velocities: np.ndarray, focus: Focus) -> "Heading":
         """Collective."""
         rows = np.column_stack([velocities, np.square(velocities).sum(axis=1)])
-        totals = rounded(features.mesh.halo.team.sum(np.einsum("e,ek->k", features.share, rows)))
+        totals = rounded(focus.mesh.halo.team.sum(np.einsum("e,ek->k", focus.share, rows)))
         return cls(time, totals[:-1], float(np.square(totals[:-1]).sum() / (totals[-1] or 1.0)))
 
     def bend(self, earlier: "Heading | None", horizon: float) -> np.ndarray:
@@ -91,8 +79,8 @@ class Corrections(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Foresight:
-    """A forecast before its corrections, for training to hold against what followed."""
+class Forecast:
+    """That of one remesh before its corrections, for training to hold against what followed."""
 
     start: float
     horizon: float
@@ -120,16 +108,18 @@ def _narrowing(model: ErrorModel, mesh: MeshSnapshot) -> float:
 def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
     """Features move by one element in the time `crossing`.
 
-    A mesh for the time T has (1 + T / (_WIDTH crossing)) times the elements of a band alone, and
+    A mesh for the time T has (1 + T / (WIDTH crossing)) times the elements of a band alone, and
     its steps cost (1 + remesh_cost step / T) times what they would without remeshing. The product
     is least at the geometric mean of the two times. Less than half an element is not worth it.
     """
-    return max(crossing / 2, step, math.sqrt(_WIDTH * min(crossing, 1e300) * remesh_cost * step))
+    return max(
+        crossing / 2, step, math.sqrt(tuned.WIDTH * min(crossing, 1e300) * remesh_cost * step)
+    )
 
 
 def while_growing(change: Change, span: float) -> float:
     """How long a tolerance can be left unchecked: until the field is 1.4 times as steep."""
-    return _settled(0.34 * span / change.growth) if change.growth > 1e-12 else math.inf
+    return _settled(tuned.STEEPENING * span / change.growth) if change.growth > 1e-12 else math.inf
 
 
 def drift(
@@ -137,36 +127,40 @@ def drift(
 ) -> Drift:
     """Over `factor` times the time of the change, in which a typical feature goes `path`."""
     length = np.linalg.norm(change.displacement, axis=1) * factor
-    shortened = np.minimum(1, _FASTEST * path / (length + 1e-300))
+    shortened = np.minimum(1, tuned.FASTEST * path / (length + 1e-300))
     displacement = change.displacement * (factor * shortened)[:, None] + bend
-    reach = np.minimum(change.reach * factor, _FASTEST * path)
-    # Every scheme leaves a little unexplained, and spreading that would only waste elements.
+    reach = np.minimum(change.reach * factor, tuned.FASTEST * path)
     spreading = change.unexplained**2
-    spreading[spreading < 1e-3] = 0
+    spreading[spreading < tuned.LEAST_SPREADING] = 0
     return Drift(rounded(displacement), rounded(spreading), rounded(reach), importance)
 
 
 def corrected(carrier: Drift, learned: Corrections) -> Drift:
-    spreading = np.minimum((carrier.spreading + _DOUBT) * learned.spreading**2 - _DOUBT, 1)
-    spreading[spreading < 1e-3] = 0
+    spreading = np.minimum(
+        (carrier.spreading + tuned.DOUBT) * learned.spreading**2 - tuned.DOUBT, 1
+    )
+    spreading[spreading < tuned.LEAST_SPREADING] = 0
     columns = carrier.displacement * learned.path[:, None], spreading, carrier.reach * learned.reach
     displacement, spreading, reach = map(rounded, columns)
     return Drift(displacement, spreading, reach, carrier.importance)
 
 
-def extension(features: Features, learned: Corrections | None) -> float:
+def extension(focus: Focus, learned: Corrections | None) -> float:
     """The factor on a horizon or a margin. Collective."""
-    return 1.0 if learned is None else math.exp(features.mean(np.log(learned.extent)) / 2)
+    return 1.0 if learned is None else math.exp(focus.mean(np.log(learned.extent)) / 2)
 
 
-def margin(features: Features, remesh_cost: float) -> float:
+def margin(focus: Focus, remesh_cost: float) -> float:
     """How far a mesh reaches beyond features whose motion is not known yet."""
-    elements = _MARGIN[0] + _MARGIN[1] * min(features.rate, 6)
-    return max(elements * (remesh_cost / 40) ** 0.25, 1.5) * features.width
+    elements = tuned.MARGIN[0] + tuned.MARGIN[1] * min(focus.rate, tuned.MARGIN_LIMITS[1])
+    return (
+        max(elements * (remesh_cost / tuned.USUAL_COST) ** 0.25, tuned.MARGIN_LIMITS[0])
+        * focus.width
+    )
 
 
 def margin_lasts(margin: float, speed: float, full_speed: float) -> float:
-    pace = max(speed / _USED[0], full_speed / _USED[1])
+    pace = max(speed / tuned.USED[0], full_speed / tuned.USED[1])
     return margin / pace if pace else math.inf
 
 
@@ -177,8 +171,8 @@ def lasting(model: ErrorModel, change: Change | None, learned: Corrections | Non
     and would be coarsened further. Smearing is change that no motion explains, so that counts
     more. And carried over several levels, the predicted growth favours a feature's faint tails.
     """
-    error = model.error * (1.0 if change is None else 1 + _SMEARING * change.unexplained)
-    powers: list[Any] = [1.0, _TEMPER[0], 1.0, _TEMPER[1]]
+    error = model.error * (1.0 if change is None else 1 + tuned.SMEARING * change.unexplained)
+    powers: list[Any] = [1.0, tuned.TEMPER[0], 1.0, tuned.TEMPER[1]]
     if learned is not None:
         error = error * learned.weight
         changes = learned.decay, learned.growth, learned.decay, learned.later_growth
@@ -189,14 +183,14 @@ def lasting(model: ErrorModel, change: Change | None, learned: Corrections | Non
 
 def stretches(remesh_cost: float, directed: bool) -> list[float]:
     """Those worth trying. A `directed` forecast gets wrong with time, and a margin does not."""
-    return [
-        factor for factor in _STRETCHES if factor <= 1 + remesh_cost / (100 if directed else 20)
-    ]
+    most = 1 + remesh_cost / tuned.STRETCH_COSTS[0 if directed else 1]
+    return [factor for factor in tuned.STRETCHES if factor <= most]
 
 
-def is_ample(error: float, least_error: float, features: Features, remesh_cost: float) -> bool:
+def is_ample(error: float, least_error: float, focus: Focus, remesh_cost: float) -> bool:
     """Whether a budget's squared error is near the least that `max_depth` allows.
 
     The cheaper a remesh, the less error it is worth to put one off.
     """
-    return error < least_error * 2 ** (_AMPLE * features.rate * min(math.sqrt(remesh_cost / 40), 1))
+    levels = tuned.AMPLE * min(math.sqrt(remesh_cost / tuned.USUAL_COST), 1)
+    return error < least_error * 2 ** (levels * focus.rate)

@@ -2,12 +2,11 @@
 
 import math
 import numbers
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
-_CHECK = 8  # steps between samples
-_PROBE_FACTOR = 4  # until a motion is known, the fields are looked at after 1, 4, 16, ... steps
-_MOST_GROWTH = 4  # of the steps in an interval, over those in the one before
+from amr_policy._tuning import CHECK, MOST_GROWTH, PROBE_FACTOR
 
 
 class Action(Enum):
@@ -29,74 +28,65 @@ def checked_time(t: Any) -> float:
     return float(t)
 
 
+@dataclass(frozen=True)
 class Schedule:
-    """`interval` is the user's, if it is fixed."""
+    """In its methods, `crossing` is the time in which features move by one element."""
 
-    def __init__(self, interval: float | None) -> None:
-        self._interval = interval
-        self._last: float | None = None
-        self.step = 0.0  # the size of recent steps
-        self.began = 0.0  # when the mesh was made
-        self.steps = 0  # since then
-        self._due, self._most_steps = math.inf, math.inf
-        self._baseline = 1  # steps between the last sample and the remesh
-        self._unsampled = 0
-        self._next_probe: float = math.inf
+    time: float | None = None  # of the last call
+    step: float = 0.0  # the size of recent steps
+    began: float = 0.0  # when the mesh was made
+    steps: int = 0  # since then
+    due: float = math.inf  # the time of the next remesh
+    most_steps: float = math.inf  # after which it comes at the latest
+    baseline: int = 1  # steps between the last sample and the remesh
+    unsampled: int = 0
+    next_probe: float = math.inf
 
-    def advance(self, t: float) -> Action:
-        last, self._last = self._last, t
-        if last is None or t < self.began - 2 * self.step:  # a restart
-            return Action.START
-        if t <= last:  # a step is being taken again
-            return Action.SAMPLE if t < last else Action.WAIT
-        step = t - last
-        self.step = (self.step + step) / 2 if self.step else step
-        self.steps, self._unsampled = self.steps + 1, self._unsampled + 1
-        left = (self._due - t) / step  # in steps
-        if left < 0.5 or self.steps >= self._most_steps:
-            return Action.REMESH
-        if self.steps >= self._next_probe:
-            self._next_probe, self._unsampled = _PROBE_FACTOR * self.steps, 0
-            return Action.PROBE
-        before = min(left, self._most_steps - self.steps) - self._baseline
-        if abs(before) <= 0.5 or (before > 0 and self._unsampled >= _CHECK):
-            self._unsampled = 0
-            return Action.SAMPLE
-        return Action.WAIT
+    def advanced(self, t: float) -> tuple["Schedule", Action]:
+        if self.time is None or t < self.began - 2 * self.step:  # a restart
+            return replace(self, time=t), Action.START
+        if t <= self.time:  # a step is being taken again
+            return replace(self, time=t), Action.SAMPLE if t < self.time else Action.WAIT
+        step, steps, unsampled = t - self.time, self.steps + 1, self.unsampled + 1
+        left = (self.due - t) / step  # in steps
+        before = min(left, self.most_steps - steps) - self.baseline
+        action, probe = Action.WAIT, self.next_probe
+        if left < 0.5 or steps >= self.most_steps:
+            action = Action.REMESH
+        elif steps >= probe:
+            action, probe, unsampled = Action.PROBE, PROBE_FACTOR * steps, 0
+        elif abs(before) <= 0.5 or (before > 0 and unsampled >= CHECK):
+            action, unsampled = Action.SAMPLE, 0
+        step = (self.step + step) / 2 if self.step else step
+        new = replace(self, time=t, step=step, steps=steps, unsampled=unsampled, next_probe=probe)
+        return new, action
 
-    def start(self, t: float) -> None:
+    def started(self, t: float, interval: float | None) -> "Schedule":
         """The mesh has a margin all round, and it is not yet known how long that lasts."""
-        self._begin(t, self._interval or math.inf)
-        self._next_probe, self._most_steps, self._baseline = 1, math.inf, 1
+        return Schedule(t, self.step, began=t, due=t + (interval or math.inf), next_probe=1)
 
-    def expect(self, t: float, duration: float, crossing: float) -> bool:
-        """After a probe, which says how long the margin lasts. Whether the remesh is due now.
+    def expecting(self, duration: float, crossing: float) -> "Schedule":
+        """After a probe, which says how long the margin lasts."""
+        return replace(self, due=self.began + duration, baseline=self._baseline(crossing))
 
-        `crossing`, here and below, is the time in which features move by one element.
-        """
-        self._due = self.began + min(duration, self._interval or math.inf)
-        self._set_baseline(crossing)
-        return self._due - t < self.step / 2
+    def is_due(self, t: float) -> bool:
+        return self.due - t < self.step / 2
 
     def longest(self) -> float:
         """The horizon that a speed may earn, as it can be wrong or change."""
-        return _MOST_GROWTH * max(self.steps, 16 * _CHECK) * self.step
+        return MOST_GROWTH * max(self.steps, 16 * CHECK) * self.step
 
-    def renew(self, t: float, horizon: float, crossing: float) -> None:
-        """After a remesh for this horizon."""
-        self._begin(t, horizon)
-        self.extend(t, horizon, crossing)
+    def renewed(self, t: float) -> "Schedule":
+        """After a remesh."""
+        return replace(self, began=t, steps=0, unsampled=0)
 
-    def extend(self, t: float, horizon: float, crossing: float) -> None:
-        """The mesh will do for this much longer."""
-        self._due, self._next_probe = t + horizon, math.inf
+    def lasting(self, t: float, horizon: float, crossing: float, fixed: bool) -> "Schedule":
+        """The mesh will do for this much longer, which the user may have `fixed`."""
         # Should the steps become much smaller, a remesh is worth its cost sooner.
-        self._most_steps = math.inf if self._interval else self.steps + 4 * horizon / self.step
-        self._set_baseline(crossing)
+        most = math.inf if fixed else self.steps + MOST_GROWTH * horizon / self.step
+        due, baseline = t + horizon, self._baseline(crossing)
+        return replace(self, due=due, next_probe=math.inf, most_steps=most, baseline=baseline)
 
-    def _begin(self, t: float, duration: float) -> None:
-        self.began, self._due, self.steps, self._unsampled = t, t + duration, 0, 0
-
-    def _set_baseline(self, crossing: float) -> None:
+    def _baseline(self, crossing: float) -> int:
         """Motion is read best over about half an element."""
-        self._baseline = round(min(max(crossing / self.step / 2, 1), _CHECK))
+        return round(min(max(crossing / self.step / 2, 1), CHECK))

@@ -5,82 +5,79 @@ from functools import cache
 
 import numpy as np
 
-from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.function import Function
+from amr_policy._mesh.observed import Sample
 from amr_policy._mesh.reference import Basis
 from amr_policy._support.kernels import kernel
-
-_SURPRISE = 4.0  # a rise of the activity by this factor is worth a proper look
+from amr_policy._support.team import Team
+from amr_policy._tuning import SURPRISE
 
 
 @dataclass(frozen=True)
-class Sample:
-    time: float
-    values: list[np.ndarray]
-
-
 class Watch:
-    """For one mesh, from `time` on. Collective.
+    """For one mesh, from the time `began` on."""
 
-    `exposure` weighs each element and `scales` each field. A change whose square is below `floor`
-    is lost in the error that the fields have anyway.
-    """
+    began: float
+    exposure: np.ndarray  # the weight of each element
+    scales: np.ndarray  # and of each field
+    floor: float  # a change whose square is below this is lost in the error that they have anyway
+    times: tuple[float, ...]  # of the last two samples
+    samples: tuple[Sample, ...]
+    usual: float | None = None  # the activity
+    mesh_moves: bool = False
 
-    def __init__(
-        self, host: Host, time: float, exposure: np.ndarray, scales: np.ndarray, floor: float
-    ) -> None:
-        self._host, self._exposure, self._scales, self._floor = host, exposure, scales, floor
-        self._began, self._points = time, host.points().copy()
-        self._samples: list[Sample] = []  # the last two
-        self._usual: float | None = None
-        self.mesh_moves = False
-        self.sample(time)
-
-    def sample(self, time: float) -> bool:
-        """Keep the fields as they are now, and say whether they change in a new way.
+    def with_sample(
+        self, time: float, sample: Sample, fields: list[Function], team: Team
+    ) -> tuple["Watch", bool]:
+        """And whether the fields change in a new way. Collective.
 
         The activity is how fast the finest detail changes in the elements that could be refined.
         It jumps when a feature enters coarse elements, wherever it has come from.
         """
-        fields = [field.function for field in self._host.fields()]
-        before = [sample for sample in self._samples if sample.time < time][-1:]
-        self._samples = [*before, Sample(time, [f.values.copy(order="K") for f in fields])]
-        if not before:
-            return False
+        if (before := self._before(time)) is None:
+            return replace(self, times=(time,), samples=(sample,)), False
+        then, old = before
         activity = sum(
-            _detail(new, old, block.dofs, _finest(block.basis), block.elements, self._exposure)
+            _detail(new, was, block.dofs, _finest(block.basis), block.elements, self.exposure)
             * scale**2
-            for field, new, old, scale in zip(
-                fields, self._samples[1].values, before[0].values, self._scales, strict=True
+            for field, new, was, scale in zip(
+                fields, sample.values, old.values, self.scales, strict=True
             )
             for block in field.blocks
         )
-        moved = self.mesh_moves or not np.array_equal(self._host.points(), self._points)
-        activity, movers = self._host.team.sum(np.array([activity, moved], float))
-        activity, self.mesh_moves = activity / (time - before[0].time) ** 2, movers > 0
-        if activity * (time - self._began) ** 2 <= self._floor:
-            self._usual = activity if self._usual is None else self._usual
-            return False
-        surprising = self._usual is not None and not activity <= _SURPRISE * self._usual
-        if surprising or self._usual is None:
-            self._usual = activity
-        return surprising
+        moved = self.mesh_moves or not np.array_equal(sample.points, old.points)
+        activity, movers = team.sum(np.array([activity, moved], float))
+        activity = float(activity) / (time - then) ** 2
+        usual = activity if self.usual is None else self.usual
+        visible = not activity * (time - self.began) ** 2 <= self.floor
+        surprising = visible and not activity <= SURPRISE * usual
+        watch = replace(
+            self,
+            times=(then, time),
+            samples=(old, sample),
+            usual=activity if surprising else usual,
+            mesh_moves=bool(movers),
+        )
+        return watch, surprising
 
     def pairs(
         self, time: float, fields: list[Function]
     ) -> tuple[list[tuple[Function, Function]], float]:
         """Each field's mean and difference with its last sample before `time`; the time between."""
-        earlier = [sample for sample in self._samples if sample.time < time]
-        if not earlier:
+        if (before := self._before(time)) is None:
             return [], 0.0
         pairs = [
             (
                 replace(field, values=(field.values + old) * (scale / 2)),
                 replace(field, values=(field.values - old) * scale),
             )
-            for field, old, scale in zip(fields, earlier[-1].values, self._scales, strict=True)
+            for field, old, scale in zip(fields, before[1].values, self.scales, strict=True)
         ]
-        return pairs, time - earlier[-1].time
+        return pairs, time - before[0]
+
+    def _before(self, time: float) -> tuple[float, Sample] | None:
+        earlier = [pair for pair in zip(self.times, self.samples, strict=True) if pair[0] < time]
+        return earlier[-1] if earlier else None
 
 
 @cache

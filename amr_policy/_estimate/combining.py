@@ -1,33 +1,17 @@
 """One error for each element, from all the observed fields."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._mesh.function import Function, Observed
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
+from amr_policy._mesh.observed import Snapshot
+from amr_policy._mesh.snapshot import Snapshot as MeshField
 from amr_policy._support.team import Team
 
 _FLAT = 1e-6  # the least range, over the magnitude: a constant's noise must not count as a feature
-
-
-@dataclass(frozen=True)
-class Look:
-    """What the core sees at the start of a call."""
-
-    mesh: MeshSnapshot
-    fields: list[Observed]
-    ranges: np.ndarray | None  # if each field counts relative to its own
-    depths: np.ndarray | None  # if the estimator needs them
-
-
-@dataclass(frozen=True)
-class Estimate:
-    model: ErrorModel
-    resolution: np.ndarray  # each field's own L2 error
-    rate: int  # at best, one refinement divides the squared error by 2^rate
 
 
 def ranges(fields: list[Observed], team: Team) -> np.ndarray:
@@ -41,20 +25,24 @@ def ranges(fields: list[Observed], team: Team) -> np.ndarray:
     return np.array([span if span > 1e-140 else 1.0 for span in spans])
 
 
-def estimate_all(estimator: Estimator, look: Look, request: Request, resolve: bool) -> Estimate:
-    """Squared errors add up. `resolution` is worked out only with `resolve`. Collective.
+def estimate_all(
+    estimator: Estimator, snapshot: Snapshot, request: Request, resolve: bool
+) -> tuple[ErrorModel, np.ndarray, int]:
+    """The summed squared errors; with `resolve`, each field's L2 error; and the rate. Collective.
+
+    At best, one refinement divides the squared error by 2^rate.
 
     A curl or a divergence does not see all of a field: at a re-entrant corner most of the error is
     a gradient. So for such a derivative D, "h1" is ‖De‖² + ‖e‖² / L², with L = volume^(1/dim) of
     the domain, which keeps the marks free of units.
     """
-    mesh, team, models, totals, rate = look.mesh, look.mesh.halo.team, [], [], 2
+    mesh, team, models, totals, rate = snapshot.mesh, snapshot.mesh.halo.team, [], [], 2
 
     def estimate(function: Function, norm: str) -> ErrorModel:
-        snapshot = Snapshot(mesh, function, look.depths)
-        return estimator.estimate(snapshot, replace(request, norm=norm))
+        one = MeshField(mesh, function, snapshot.depths)
+        return estimator.estimate(one, replace(request, norm=norm))
 
-    for field in look.fields:
+    for field in snapshot.fields:
         derivative = field.derivative if request.norm == "h1" else None
         norm = request.norm if derivative is None else "l2"
         model = estimate(field.function, norm)
@@ -67,8 +55,8 @@ def estimate_all(estimator: Estimator, look: Look, request: Request, resolve: bo
             model = _sum([estimate(derivative, "l2"), model], np.array([1, per_area]), team)
         models.append(model)
     resolution = np.sqrt(team.sum(np.array(totals))) if resolve else np.empty(0)
-    total = models[0] if look.ranges is None else _sum(models, look.ranges**-2, team)
-    return Estimate(total, resolution, rate)
+    total = models[0] if snapshot.ranges is None else _sum(models, snapshot.ranges**-2, team)
+    return total, resolution, rate
 
 
 def _sum(models: list[ErrorModel], factors: np.ndarray, team: Team) -> ErrorModel:

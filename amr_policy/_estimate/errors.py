@@ -40,19 +40,27 @@ class ErrorModel:
 
     @property
     def decay(self) -> np.ndarray:
-        return np.clip(1 - self.gain / (self.error + 1e-300), *_DECAY)
+        return _clip(1 - self.gain / (self.error + 1e-300), _DECAY)
 
     @property
     def growth(self) -> np.ndarray:
-        return np.clip(1 + self.loss / (self.error + 1e-300), *_GROWTH)
+        return _clip(1 + self.loss / (self.error + 1e-300), _GROWTH)
+
+    @property
+    def later_decay(self) -> np.ndarray:
+        """With each further level."""
+        if not self.later:
+            return self.decay
+        return _clip(self.later[0] / (self.error + 1e-300) / self.decay, _DECAY)
+
+    @property
+    def later_growth(self) -> np.ndarray:
+        if not self.later:
+            return self.growth
+        return _clip(self.later[1] / (self.error + 1e-300) / self.growth, _GROWTH)
 
     def factors(self) -> list[np.ndarray]:
-        """`decay` and `growth`, and then the same for each further level."""
-        decay, growth = self.decay, self.growth
-        if not self.later:
-            return [decay, growth, decay, growth]
-        finer, coarser = (column / (self.error + 1e-300) for column in self.later)
-        return [decay, growth, np.clip(finer / decay, *_DECAY), np.clip(coarser / growth, *_GROWTH)]
+        return [self.decay, self.growth, self.later_decay, self.later_growth]
 
     def with_factors(self, error: np.ndarray, factors: list[np.ndarray]) -> "ErrorModel":
         """Another model, with the same unit and as many levels."""
@@ -81,6 +89,8 @@ class ErrorModel:
         """
         model = self.mapped(lambda column: column * share)
         for at in np.nonzero(levels > 1e-3), np.nonzero(levels < -1e-3):
+            if len(at[0]) == 0:
+                continue
             old, j = model.mapped(lambda column, at=at: column[at]), levels[at]  # type: ignore[misc]
             decay, growth, next_decay, next_growth = old.factors()
             if (j > 0).all():
@@ -95,6 +105,11 @@ class ErrorModel:
             for column, values in zip(model.columns(), new.columns(), strict=True):
                 column[at] = values
         return model
+
+
+def _clip(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    """In place, and without the overhead of `np.clip`."""
+    return np.minimum(np.maximum(values, limits[0], out=values), limits[1], out=values)
 
 
 def rounded(values: np.ndarray) -> np.ndarray:

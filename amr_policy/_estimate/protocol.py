@@ -1,11 +1,17 @@
-"""What the core asks of a source of errors."""
+"""What the core asks of a source of errors: a policy, a baseline, or an explorer in training."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
+import numpy as np
+
+from amr_policy._anticipate.forecast import Forecast
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._support.clock import Clock
+
+Network = Callable[[np.ndarray], np.ndarray]  # float32 rows -> float32 rows
 
 
 @dataclass(frozen=True)
@@ -13,15 +19,20 @@ class Request:
     norm: str
     threads: int
     clock: Clock
-    by_axis: bool = False  # only of an estimator with `axes`; the mesh then has `across`
+    by_axis: bool = False  # only if the estimator `chooses_axes`; the mesh then has `across`
     later: bool = True  # whether the levels beyond the first will be used
 
 
-@runtime_checkable
-class Estimator(Protocol):
+class Estimator(ABC):
+    """The attributes declare what it can do."""
+
     name: str
     # Its gains order the elements but are no errors. Only such an estimator is given depths.
-    ranks_only: bool
+    ranks_only: bool = False
+    chooses_axes: bool = False  # it can give the error along each axis of a quad or a hex
+    forecast: Network | None = None  # the corrections of `_anticipate/corrections.py`
+    witness: Callable[[Forecast], object] | None = None  # is shown each forecast of `step`
 
+    @abstractmethod
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
         """Collective over the mesh's team."""

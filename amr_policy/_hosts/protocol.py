@@ -30,6 +30,9 @@ class Host(Protocol):
     def count(self) -> int:
         """Elements on this rank."""
 
+    def dofs(self) -> int:
+        """True dofs of the observed spaces on this rank."""
+
     def version(self) -> int:
         """A number that changes whenever the elements do."""
 

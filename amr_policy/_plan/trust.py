@@ -6,44 +6,40 @@ can itself be far off. So a call may double the elements, and go further only as
 be needed even at the best rate that the space has.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel
-from amr_policy._plan.allocation import Goal, plan
-from amr_policy._plan.regions import Regions
+from amr_policy._plan.balance import Goal, balance
+from amr_policy._plan.moves import Totals
+from amr_policy._plan.splits import Ways, splits
 from amr_policy._support.team import Team
-
-_GROWTH = 2.0, 4.2, 8.0  # the factor that a call may always take, if it needs it, and at most
-_OVERESTIMATE = 2.0  # by which a coarse mesh's predicted error may inflate even the least need
-_LARGE = 50_000  # elements, from which on the rate of convergence is taken seriously
-_HOPELESS = 100, 1e8  # a need above both this factor and this number is not pursued
+from amr_policy._tuning import GROWTH, HOPELESS, LARGE, OVERESTIMATE, SPARE
 
 
-class Trust:
-    def __init__(self, team: Team, dim: int, max_elements: int | None) -> None:
-        self._team, self._dim, self._max_elements = team, dim, max_elements
-        self._last: tuple[float, float] | None = None  # elements and error when growth last ended
+@dataclass(frozen=True)
+class Growth:
+    """The mesh at the start of a call that was held back."""
 
-    def budget(self, model: ErrorModel, regions: Regions, tolerance: float, rate: int) -> int:
-        """One refinement divides a smooth field's squared error by 2^rate. Collective."""
-        model, room = model.whole(), np.atleast_2d(regions.room()).max(axis=0)
-        count = int(self._team.sum(len(room)))
-        best = np.maximum(model.gain, model.error * (1 - 2.0**-rate))
-        hopeful, goal = ErrorModel(model.error, best, model.loss), Goal(2**62, tolerance)
-        need = plan(hopeful, room, None, self._dim, goal, self._team).final_elements
-        always, if_needed, most = (factor * count for factor in _GROWTH)
-        trusted = np.clip(max(need / _OVERESTIMATE, min(1.1 * need, if_needed)), always, most)
-        return int(min(max(trusted, count + 2**self._dim), self._max_elements or np.inf))
+    elements: float
+    error: float
 
-    def hopeless(self, count: int, error: float, tolerance: float) -> bool:
-        """Whether, at the rate seen since the last call, no machine would hold the mesh needed."""
-        if self._last is None or self._max_elements or count < _LARGE or error <= tolerance:
+    def is_hopeless(self, count: float, error: float, tolerance: float) -> bool:
+        """Whether, at the rate seen since then, no machine would hold the mesh that is needed."""
+        if count < max(LARGE, 1.5 * self.elements) or error <= tolerance:
             return False
-        more, less = count / self._last[0], self._last[1] / error
-        if more < 1.5:
-            return False
-        room = max(_HOPELESS[0], _HOPELESS[1] / count)
-        return bool(np.log(less) / np.log(more) * np.log(room) < np.log(error / tolerance))
+        rate = np.log(self.error / error) / np.log(count / self.elements)
+        room = max(HOPELESS[0], HOPELESS[1] / count)
+        return bool(rate * np.log(room) < np.log(error / tolerance))
 
-    def remember(self, count: int, error: float, reason: str) -> None:
-        self._last = (count, error) if reason == "growth" else None
+
+def trusted_size(ways: Ways, now: Totals, goal: Goal, best_decay: float, team: Team) -> int:
+    """At best, one refinement leaves the share `best_decay` of the error. Collective."""
+    model = ways.model.whole()
+    gain = np.maximum(model.gain, model.error * (1 - best_decay))
+    hopeful = Ways.isotropic(ErrorModel(model.error, gain, model.loss), ways.room.max(0), ways.dim)
+    need = balance(splits(hopeful, now), now, Goal(tolerance=goal.tolerance), team).size
+    always, if_needed, most = (factor * now.size for factor in GROWTH)
+    trusted = min(max(need / OVERESTIMATE, min(SPARE * need, if_needed), always), most)
+    return int(max(trusted, now.size + 2**ways.dim))

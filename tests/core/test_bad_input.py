@@ -1,10 +1,12 @@
 import mfem.ser as mfem
 import numpy as np
+import onnx
 import pytest
 from mfem_cases import field_on, front, h1, l2, moved, state
 
 from amr_policy import RefinementController
-from amr_policy._programs.sim.fields import follow_mesh
+from amr_policy._policy.file import shipped_policies
+from amr_policy._programs.sim.fields import follow_mesh, interpolate
 from amr_policy._programs.sim.meshes import box, sample
 
 
@@ -143,3 +145,17 @@ def test_unsupported_fields_and_meshes():
         RefinementController(h1(mesh)).adapt()
     mesh.Finalize(True)
     assert RefinementController(h1(mesh)).adapt()
+
+
+def test_a_forecast_of_nan_names_the_policy_and_changes_nothing(tmp_path):
+    model = onnx.load(shipped_policies()["default"])
+    for tensor in model.graph.initializer:
+        if tensor.name == "forecast.bias":
+            broken = np.full(tensor.dims, np.nan, np.float32)
+            tensor.CopyFrom(onnx.numpy_helper.from_array(broken, tensor.name))
+    onnx.save(model, tmp_path / "broken.onnx")
+    u = l2(box(8))
+    amr = RefinementController(u, tmp_path / "broken.onnx", max_elements=200)
+    with pytest.raises(ValueError, match=r"broken\.onnx.*NaN"):
+        amr.fit(lambda: interpolate(u, front))
+    assert u.FESpace().GetNE() == 64

@@ -5,12 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import amr_policy
 
 PACKAGE = Path(amr_policy.__file__).parent
 CORE = (
-    "_core.py",
-    "_loop.py",
+    "_tuning.py",
+    "_core",
     "_options.py",
     "_anticipate",
     "_estimate",
@@ -20,7 +22,7 @@ CORE = (
     "_support",
 )
 
-PROGRAM = """
+SET_UP = """
 import sys
 
 sys.modules["mfem"] = None  # importing it now fails
@@ -28,7 +30,9 @@ sys.modules["mfem"] = None  # importing it now fails
 import numpy as np
 from quadtree import Quadtree
 
-from amr_policy._core import Core
+from amr_policy._core import calls, stepping
+from amr_policy._core.setting import Core
+from amr_policy._core.state import State
 from amr_policy._estimate.loading import load_estimator
 from amr_policy._options import Options
 from amr_policy._support.clock import Clock
@@ -43,22 +47,40 @@ def depth_at(x, y):
 
 tree = Quadtree(8, bump([0.2, 0.26]))
 options = Options(max_elements=500, max_depth=3)
-core = Core(tree, load_estimator("default", 1)[0], options, Clock(), print)
+core, state = Core.of(tree, load_estimator("default", 1)[0], options, Clock(), print), State()
+"""
+
+ADAPT = """
 for _ in range(2):
-    result = core.adapt([1.0, 0.0], 0.4, 0.0)
+    result, state = calls.adapt(core, state, ([1.0, 0.0], 0.4, 0.0))
 assert 490 < result.elements == tree.count() <= 500
 assert (depth_at(0.5, 0.26), depth_at(0.2, 0.7)) == (3, 0)
 
 tree.function = bump([0.2, 0.76])
-assert core.adapt([1.0, 0.0], 0.4, 0.0).coarsened > 100
+assert calls.adapt(core, state, ([1.0, 0.0], 0.4, 0.0))[0].coarsened > 100
 assert depth_at(0.5, 0.76) >= 2 > depth_at(0.5, 0.26)
 """
 
+FIT_AND_STEP = """
+result, state = stepping.fit(core, state, lambda: None)
+assert result.elements == tree.count() <= 500
+assert (depth_at(0.2, 0.26), depth_at(0.7, 0.26)) == (3, 0)
 
-def test_a_budget_adapt_with_a_velocity_on_a_quadtree():
+remeshes = 0
+for t in np.arange(0, 0.5, 0.002):
+    tree.function = bump([0.2 + t, 0.26])
+    result, state = stepping.step(core, state, t, None, 0.0)
+    remeshes += bool(result)
+    assert depth_at(0.2 + t, 0.26) == 3 and tree.count() <= 500
+assert 2 <= remeshes <= 10 and depth_at(0.2, 0.26) <= 1
+"""
+
+
+@pytest.mark.parametrize("program", [ADAPT, FIT_AND_STEP], ids=["adapt", "fit and step"])
+def test_a_moving_bump_on_a_quadtree(program):
     support = Path(__file__).parents[1] / "support"
     done = subprocess.run(
-        [sys.executable, "-c", PROGRAM], cwd=support, capture_output=True, text=True
+        [sys.executable, "-c", SET_UP + program], cwd=support, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
 
@@ -66,7 +88,7 @@ def test_a_budget_adapt_with_a_velocity_on_a_quadtree():
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from (f"{alias.name}." for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from ("." * node.level + f"{node.module}.{alias.name}" for alias in node.names)
 

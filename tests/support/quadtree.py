@@ -26,6 +26,9 @@ class Quadtree:
     def count(self):
         return len(self.cells)
 
+    def dofs(self):
+        return 4 * self.count()
+
     def version(self):
         return self.changes
 
@@ -41,6 +44,9 @@ class Quadtree:
         dofs = np.arange(len(values), dtype=np.int32).reshape(-1, 4)
         block = Block(vertex_basis(SQUARE), np.arange(len(dofs)), dofs)
         return Function(values, (block,), continuous=False)
+
+    def projecting(self):
+        return nullcontext()
 
     def coordinates(self):
         return self._on_corners(self.points())
@@ -92,7 +98,7 @@ class Quadtree:
         members = np.array(whole, np.int64).ravel()
         return Families(np.arange(0, len(members) + 1, 4), members, self.count())
 
-    def refine(self, marks):
+    def refine(self, marks, axes):
         marked, new = set(marks.tolist()), []
         for e, (depth, i, j) in enumerate(self.cells):
             split = [((depth + 1, 2 * i + a, 2 * j + b), e) for a, b in CORNERS]

@@ -8,7 +8,7 @@ import numpy as np
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._estimate.features.axes import least_error, observe_axes
 from amr_policy._estimate.features.observation import LATER, OUTPUTS, Batch, Observation, kind
-from amr_policy._estimate.protocol import Request
+from amr_policy._estimate.protocol import Estimator, Network, Request
 from amr_policy._mesh.reference import BOXES
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._support.clock import Clock
@@ -16,18 +16,14 @@ from amr_policy._support.kernels import in_chunks, inline, kernel
 
 _BATCH = 512  # elements per call of the network for axes
 
-Network = Callable[[np.ndarray], np.ndarray]  # float32 rows -> float32 rows
 Kind = tuple[int, int, int]
 
 
-class FeatureEstimator:
-    """An `Estimator`.
+class FeatureEstimator(Estimator):
+    """`network` gives the network for a `kind`, with `outputs` outputs.
 
-    `network` gives the network for a `kind`, with `outputs` outputs. The other two are those of
-    `axes` and of `forecast`, which a policy of format 1 lacks.
+    The other two are those of `axes` and of `forecast`, which a policy of format 1 lacks.
     """
-
-    ranks_only = False
 
     def __init__(
         self,
@@ -38,7 +34,7 @@ class FeatureEstimator:
         forecast: Network | None = None,
     ) -> None:
         self._network, self._outputs, self.name = network, outputs, name
-        self.axes, self.forecast = axes, forecast
+        self._axes, self.chooses_axes, self.forecast = axes, axes is not None, forecast
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
         mesh, team = snapshot.mesh, snapshot.mesh.halo.team
@@ -76,7 +72,7 @@ class FeatureEstimator:
         return ErrorModel.of(result, observation.units.of_error(norm))
 
     def _of_axes(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        mesh, network, is_h1 = snapshot.mesh, self.axes, request.norm == "h1"
+        mesh, network, is_h1 = snapshot.mesh, self._axes, request.norm == "h1"
         assert network is not None
         with request.clock.stage("observation"):
             observation = observe_axes(mesh, snapshot.field, request.threads)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel
-from amr_policy._estimate.protocol import Request
+from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._estimate.window.encoder import encode
 from amr_policy._estimate.window.observation import neighbour_table, sample
 from amr_policy._estimate.window.rectangles import rectangles
@@ -21,8 +21,8 @@ CHUNK = 256  # elements: enough to hide the cost of a call, few enough to stay i
 Observe = Callable[[int, int], np.ndarray]  # (start, stop) -> those elements' values and depths
 
 
-class WindowEstimator:
-    """An `Estimator` whose gains are the policy's logits."""
+class WindowEstimator(Estimator):
+    """Its gains are the policy's logits."""
 
     ranks_only = True
 

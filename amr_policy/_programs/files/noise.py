@@ -21,10 +21,8 @@ _DOUBT = 50  # a score below this many times the usual one of pure noise is in d
 _TRUST, _SLOPE = 500, 1e-3
 
 
-class Discounting:
-    """An `Estimator` around another."""
-
-    ranks_only = False
+class Discounting(Estimator):
+    """It wraps another."""
 
     def __init__(self, inner: Estimator, values: Rounding, coordinates: Rounding) -> None:
         self._inner, self._values, self._coordinates = inner, values, coordinates

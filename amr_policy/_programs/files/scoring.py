@@ -7,15 +7,14 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._core import Core
+from amr_policy._core import calls
+from amr_policy._core.setting import Core
 from amr_policy._estimate.loading import load_estimator
 from amr_policy._hosts.common.host import MFEMHost
 from amr_policy._hosts.pymfem.program import PyMFEMProgram
 from amr_policy._mesh.function import Function
 from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._options import Options
-from amr_policy._plan.budget import eligible
-from amr_policy._plan.marking import top_k
 from amr_policy._programs.files.noise import Discounting
 from amr_policy._programs.files.rounding import EXACT
 from amr_policy._programs.files.scene import Scene
@@ -66,9 +65,9 @@ def score(
     estimator = load_estimator(policy, options.threads)[0]
     if not estimator.ranks_only and (scene.rounding, scene.mesh_rounding) != (EXACT, EXACT):
         estimator = Discounting(estimator, scene.rounding, scene.mesh_rounding)
-    core = Core(host, estimator, options, clock, WarnOnce())
-    scores, function = np.array(core.score(*flow, 0.0)), host.fields()[0].function
-    marks = top_k(eligible(core.regions, scores, k), k)
+    core = Core.of(host, estimator, options, clock, WarnOnce())
+    scores, function = calls.score(core, (*flow, 0.0)), host.fields()[0].function
+    marks = calls.best_marks(core, core.elements(), scores, k)
 
     _mention_tree(scene, options)
     if _is_constant(function, scene):

@@ -23,8 +23,8 @@ Policy = str | Estimator  # a shipped name, a file, or what estimates in its pla
 
 
 @dataclass
-class Indicator:
-    """The `Estimator` of a classical indicator, which reads the field itself.
+class Indicator(Estimator):
+    """A classical indicator, which reads the field itself.
 
     One refinement is taken to divide what `squared()` gives for an element by 2^rate.
     """
@@ -32,7 +32,6 @@ class Indicator:
     squared: Callable[[], np.ndarray]
     rate: float
     name: str = "classical"
-    ranks_only: bool = False
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
         return ErrorModel.from_indicator(self.squared(), self.rate)

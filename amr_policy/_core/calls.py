@@ -1,0 +1,80 @@
+"""`score`, `mark`, `adapt` and `Apply`: the calls that are told the motion, if there is one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from amr_policy._anticipate.motion import Motion
+from amr_policy._core.driver import Progress
+from amr_policy._core.elements import Elements
+from amr_policy._core.observe import STILL, Ahead, begin, observe
+from amr_policy._core.predict import Prediction, moving, predict
+from amr_policy._core.remesh import refine_once, remesh
+from amr_policy._core.result import AdaptResult, result_of
+from amr_policy._core.setting import Core
+from amr_policy._core.state import State
+from amr_policy._options import whole
+from amr_policy._plan.marking import top_k
+
+
+def score(core: Core, ahead: Ahead) -> np.ndarray:
+    model = _predicted(core, *begin(core, "score", ahead)).errors().whole()
+    return model.gain * model.unit
+
+
+def mark(core: Core, k: Any, ahead: Ahead) -> np.ndarray:
+    elements, motion = begin(core, "mark", ahead)
+    with core.team.together():
+        k = whole("k", k, 0)
+    core.team.agree(k=k)
+    scores = _predicted(core, elements, motion).errors().whole().gain
+    with core.clock.stage("marking"):
+        return best_marks(core, elements, scores, k)
+
+
+def best_marks(core: Core, elements: Elements, scores: np.ndarray, k: int) -> np.ndarray:
+    """The top k, with those below `min_depth` first, and none at `max_depth`.
+
+    Depths can be costly, so only candidates for the top k are asked for theirs.
+    """
+    scores, wanted = scores.copy(), k
+    if elements.owed is not None:
+        scores[elements.owed.any(axis=0)] = np.inf
+    while core.options.max_depth is not None:
+        candidates = top_k(scores, wanted)
+        too_deep = ~elements.splittable(candidates)
+        scores[candidates[too_deep]] = -np.inf
+        if len(candidates) < wanted or np.count_nonzero(~too_deep) >= k:
+            break
+        wanted *= 4
+    return top_k(scores, k, core.team)
+
+
+def adapt(core: Core, state: State, ahead: Ahead) -> tuple[AdaptResult, State]:
+    elements, motion = begin(core, "adapt", ahead)
+    if core.options.remeshes_fully:
+        snapshot = observe(core, paths=motion is not None)
+        now = predict(core, snapshot, elements, deep=True)
+        progress = Progress(elements, moving(core, now, snapshot.mesh, motion))
+        progress, state = remesh(core, state, progress, snapshot, motion)
+    else:
+        progress = Progress(elements, _predicted(core, elements, motion))
+        progress = refine_once(core, progress, core.options.how_many(elements.total), tracked=True)
+    return result_of(core, progress), state
+
+
+def apply(core: Core, state: State) -> State:
+    """Refine the mesh alone, once. With the tolerance met, only what `min_depth` asks for."""
+    elements, tolerance = begin(core, "Apply", STILL)[0], core.options.tolerance
+    prediction, k = _predicted(core, elements, None), core.options.how_many(elements.total)
+    if tolerance and prediction.total(core.team) <= tolerance**2:
+        owing = 0 if elements.owed is None else np.count_nonzero(elements.owed.any(axis=0))
+        k = min(k, int(core.team.sum(owing)))
+    progress = refine_once(core, Progress(elements, prediction), k, tracked=False)
+    return replace(state, applied=progress.refined > 0)
+
+
+def _predicted(core: Core, elements: Elements, motion: Motion | None) -> Prediction:
+    snapshot = observe(core, paths=motion is not None)
+    return moving(core, predict(core, snapshot, elements, deep=False), snapshot.mesh, motion)

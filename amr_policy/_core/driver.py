@@ -1,0 +1,72 @@
+"""The driver: tabulate, choose and execute, pass after pass, until the goal is reached."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from amr_policy._core import kinds
+from amr_policy._core.elements import Elements
+from amr_policy._core.predict import Prediction, swept
+from amr_policy._core.setting import Core
+from amr_policy._estimate.errors import ErrorModel
+from amr_policy._plan.balance import Goal
+from amr_policy._plan.choice import Plan, choose, fewer
+
+_MOST_PASSES = 40  # for one goal
+
+Tabulate = Callable[[Elements, ErrorModel, Goal], kinds.Table]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far one call has come."""
+
+    elements: Elements
+    prediction: Prediction
+    refined: int = 0
+    coarsened: int = 0
+    reason: str = ""  # for which the last passes ended
+    error: float = 0.0  # foreseen for the mesh, in the unit of the prediction
+
+
+def drive(
+    core: Core,
+    progress: Progress,
+    goal: Goal,
+    tabulate: Tabulate = kinds.offers,
+    most_passes: int = _MOST_PASSES,
+) -> Progress:
+    """Collective. The host must be `changing`."""
+    for passes in range(most_passes):
+        elements, prediction = progress.elements, progress.prediction
+        if goal.k is None:
+            only_adds = goal.demand is None and goal.tolerance is None
+            if passes and only_adds and goal.budget - elements.total < elements.grain:
+                break  # without the cost of another sweep
+            prediction = swept(core, prediction)
+        plan = _plan(core, elements, tabulate(elements, prediction.errors(), goal), goal, passes)
+        progress = replace(progress, prediction=prediction, reason=plan.reason, error=plan.error)
+        new = kinds.execute(plan, elements, prediction, passes) if plan.count else None
+        if new is None:
+            break
+        progress = replace(
+            progress,
+            elements=elements.anew(),
+            prediction=new,
+            refined=progress.refined + plan.count * (not plan.frees),
+            coarsened=progress.coarsened + plan.count * plan.frees,
+        )
+        if plan.last:
+            break
+    return progress
+
+
+def _plan(core: Core, elements: Elements, table: kinds.Table, goal: Goal, passes: int) -> Plan:
+    """Where MFEM would force more than the budget has room for, it chooses fewer moves."""
+    most, spare = math.inf, goal.budget - table[1].size
+    while True:
+        plan = choose(*table, goal, core.team, passes, most)
+        added = kinds.added_by(plan, elements) if plan.count and spare < math.inf else None
+        if added is None or added <= spare:
+            return plan
+        most = fewer(plan.count, spare, added)

@@ -1,0 +1,64 @@
+"""Observe: the host's mesh and fields as frozen arrays. Every function is collective."""
+
+from typing import Any
+
+import numpy as np
+
+from amr_policy._anticipate.motion import Motion, read_motion
+from amr_policy._core.elements import Elements
+from amr_policy._core.setting import Core, need_errors
+from amr_policy._estimate.combining import ranges
+from amr_policy._hosts.protocol import Host
+from amr_policy._mesh.function import Function
+from amr_policy._mesh.observed import Sample, Snapshot
+from amr_policy._mesh.snapshot import MeshSnapshot, check_finite, mesh_snapshot
+from amr_policy._support.heap import return_free_memory
+
+Ahead = tuple[Any, Any, Any]  # the velocity, the horizon and the wave speed, as the user gave them
+STILL: Ahead = None, None, 0.0
+
+
+def begin(core: Core, call: str, ahead: Ahead) -> tuple[Elements, Motion | None]:
+    """Check the inputs of a call."""
+    host, team = core.host, core.team
+    core.clock.reset()
+    with core.clock.stage("snapshot"):
+        team.agree(call=call)
+        host.refresh()
+        elements = core.elements()
+        elements.check()
+        with team.together():
+            motion = read_motion(host, *ahead)
+            if motion is not None:
+                need_errors(core.estimator, "a velocity", "leave out velocity and horizon")
+        summary = motion and motion.summary(host.partitioned)
+        team.agree(**{"velocity, horizon or wave_speed": summary})
+    return elements, motion
+
+
+def observe(core: Core, paths: bool) -> Snapshot:
+    """With `paths`, errors can be carried over the mesh."""
+    host, mesh = core.host, observe_mesh(core, paths or core.kind.by_axis)
+    with core.clock.stage("snapshot"):
+        with core.team.together():
+            fields = host.fields()
+            for observed in fields:
+                check_finite(observed.function)
+        depths = host.depths(np.arange(mesh.count)) if core.estimator.ranks_only else None
+        spans = ranges(fields, core.team) if host.relative else None
+        return Snapshot(mesh, host.version(), host.points(), fields, spans, depths)
+
+
+def observe_mesh(core: Core, paths: bool) -> MeshSnapshot:
+    host, threads = core.host, core.options.threads
+    with core.clock.stage("snapshot"):
+        mesh = mesh_snapshot(host.coordinates(), host.connectivity(), host.dim, threads, paths)
+        return_free_memory(mesh.count)
+    return mesh
+
+
+def sample(host: Host) -> tuple[Sample, list[Function]]:
+    """And the fields that it is a copy of."""
+    fields = [field.function for field in host.fields()]
+    values = [field.values.copy(order="K") for field in fields]
+    return Sample(host.version(), host.points().copy(), values), fields

@@ -1,0 +1,103 @@
+"""Predict: each element's error now and over the horizon, on this mesh and on those that follow.
+
+The estimator looks at the field once in a call, because a field that was only interpolated tells
+nothing new. Its predictions follow the elements through every pass of MFEM.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from amr_policy._anticipate.flow import fit_flow
+from amr_policy._anticipate.motion import Motion
+from amr_policy._anticipate.transport import Carrier, sweep
+from amr_policy._core.elements import Elements
+from amr_policy._core.observe import observe_mesh
+from amr_policy._core.setting import Core
+from amr_policy._estimate.combining import estimate_all
+from amr_policy._estimate.errors import ErrorModel
+from amr_policy._estimate.protocol import Request
+from amr_policy._mesh.families import Merge
+from amr_policy._mesh.observed import Snapshot
+from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._support.heap import return_free_memory
+from amr_policy._support.team import Team
+
+
+@dataclass(frozen=True)
+class Prediction:
+    present: ErrorModel
+    resolution: np.ndarray  # each field's own L2 error, over all ranks
+    best_decay: float  # the share of the error that one refinement leaves of a smooth field's
+    weight: np.ndarray | None  # it belongs to the place, so it comes after the motion
+    carrier: Carrier | None = None  # the motion over the horizon
+    ahead: ErrorModel | None = None  # over the horizon; None until it is swept over this mesh
+
+    def errors(self) -> ErrorModel:
+        """Those that count."""
+        model = self.ahead or self.present
+        return model if self.weight is None else model.mapped(lambda column: column * self.weight)
+
+    def total(self, team: Team) -> float:
+        """The squared error of the whole mesh. Collective."""
+        return float(team.sum(self.errors().error.sum()) * self.present.unit)
+
+    def split(
+        self, parent: np.ndarray, share: np.ndarray, levels: np.ndarray, passes: int
+    ) -> "Prediction":
+        """For the children, after so many earlier `passes`. See `Elements.split`."""
+        present = self.present.taken(parent).resized(share, levels)
+        # Siblings inherit equal gains. Their order decides, which no partition changes.
+        index = np.arange(len(parent))
+        eldest = np.maximum.accumulate(np.where(np.diff(parent, prepend=-1) != 0, index, 0))
+        present.gain[:] *= 1 - (index - eldest) * (1e-6 / 9**passes)
+        return replace(
+            self,
+            present=present,
+            weight=None if self.weight is None else self.weight[parent],
+            carrier=self.carrier and self.carrier.moved(lambda rows: rows[parent]),
+            ahead=None,
+        )
+
+    def merged(self, merge: Merge, levels: np.ndarray) -> "Prediction":
+        """For the parents. Collective."""
+
+        def carried(model: ErrorModel) -> ErrorModel:
+            means = merge.mean(np.array(model.columns()).T).T
+            return ErrorModel.of(means, model.unit).resized(merge.children, levels)
+
+        return replace(
+            self,
+            present=carried(self.present),
+            weight=None if self.weight is None else merge.mean(self.weight),
+            carrier=self.carrier and self.carrier.moved(merge.mean),
+            ahead=self.ahead and carried(self.ahead),
+        )
+
+
+def predict(core: Core, snapshot: Snapshot, elements: Elements, deep: bool) -> Prediction:
+    """For the present. Unless `deep`, it may omit what only a whole remesh needs. Collective."""
+    options, paths = core.options, snapshot.mesh.across is not None
+    request = Request(options.norm, options.threads, core.clock, elements.by_axis, deep or paths)
+    model, resolution, rate = estimate_all(core.estimator, snapshot, request, deep)
+    if paths:
+        return_free_memory(snapshot.mesh.count)
+    return Prediction(model, resolution, 2.0**-rate, elements.weight)
+
+
+def moving(core: Core, now: Prediction, mesh: MeshSnapshot, motion: Motion | None) -> Prediction:
+    """Over the horizon of a motion that the user has given. Collective."""
+    if motion is None:
+        return now
+    with core.clock.stage("transport"):
+        return swept(core, replace(now, carrier=fit_flow(mesh, motion)), mesh)
+
+
+def swept(core: Core, prediction: Prediction, mesh: MeshSnapshot | None = None) -> Prediction:
+    """With the errors carried over the host's mesh, if they have not been yet. Collective."""
+    if prediction.carrier is None or prediction.ahead is not None:
+        return prediction
+    mesh = mesh or observe_mesh(core, paths=True)
+    with core.clock.stage("transport"):
+        ahead = sweep(prediction.present, mesh, prediction.carrier, core.options.threads)
+    return replace(prediction, ahead=ahead)

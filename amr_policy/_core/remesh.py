@@ -1,0 +1,128 @@
+"""The goals of a remesh, in the order in which the driver is given them. All is collective."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from amr_policy._anticipate.motion import Motion
+from amr_policy._core import kinds, regions
+from amr_policy._core.driver import Progress, drive
+from amr_policy._core.elements import Elements
+from amr_policy._core.observe import sample
+from amr_policy._core.predict import Prediction
+from amr_policy._core.setting import Core
+from amr_policy._core.state import State
+from amr_policy._mesh.observed import Snapshot
+from amr_policy._plan.balance import Balance, Goal, balance
+from amr_policy._plan.trust import Growth, trusted_size
+from amr_policy._support.interrupts import uninterrupted
+
+
+def refine_once(core: Core, progress: Progress, k: int, tracked: bool) -> Progress:
+    """Split the best k elements. If not `tracked`, the mesh alone changes."""
+    goal = Goal(core.options.max_elements or math.inf, k=min(k, progress.elements.total))
+    with _changing(core, tracked, several=tracked and core.options.rebalance):
+        progress = drive(core, progress, goal)
+        if tracked:
+            progress = _rebalanced(core, progress)
+    _caution(core, progress.reason)
+    return progress
+
+
+def remesh(
+    core: Core, state: State, progress: Progress, snapshot: Snapshot, motion: Motion | None
+) -> tuple[Progress, State]:
+    """Coarsen and refine, to the budget or the tolerance. `motion` is what the user gave."""
+    options, prediction, count = core.options, progress.prediction, progress.elements.total
+    steadiness = state.steadiness.compared(snapshot, motion, prediction.carrier is not None)
+    state, error = replace(state, steadiness=steadiness), prediction.total(core.team)
+    progress = replace(progress, error=error / (prediction.present.unit or 1.0))
+    if steadiness.untouched and not regions.varying(options):
+        return replace(progress, reason=steadiness.reason), state
+    growth, tolerance = None if options.max_elements else state.growth, options.tolerance
+    if growth and tolerance and growth.is_hopeless(count, error, tolerance**2):
+        return replace(progress, reason="unreachable"), state
+
+    goal = _goal(core, progress, steadiness.aim)
+    with _changing(core, tracked=True, several=True):
+        if _may_coarsen(core):
+            budget = goal.budget - progress.elements.owed_elements()
+            progress = drive(core, progress, replace(goal, budget=budget, demand=steadiness.demand))
+        progress = _pay_debts(core, progress)
+        if progress.reason != "min_depth":
+            progress = drive(core, progress, goal)
+        if progress.reason == "max_elements" and goal.budget != options.max_elements:
+            progress = replace(progress, reason="growth")
+        progress = _rebalanced(core, progress)
+    _caution(core, progress.reason)
+    changed = progress.refined + progress.coarsened > 0
+    steadiness = steadiness.after(
+        sample(core.host)[0], progress.reason, changed, prediction.resolution
+    )
+    growth = Growth(count, error) if progress.reason == "growth" else None
+    return progress, replace(state, steadiness=steadiness, growth=growth)
+
+
+def propose(core: Core, elements: Elements, prediction: Prediction) -> Balance:
+    """What a `remesh` to the budget would come to. It changes nothing."""
+    goal = Goal(core.options.max_elements or math.inf, demand=1.0)
+    return balance(*kinds.offers(elements, prediction.errors(), goal), goal, core.team)
+
+
+def _goal(core: Core, progress: Progress, aim: float) -> Goal:
+    options, elements, prediction = core.options, progress.elements, progress.prediction
+    budget = options.max_elements or math.inf
+    if options.tolerance is None:
+        final = elements.by_axis and core.host.dim == 3  # no split can be taken back
+        return Goal(min(budget, 2 * elements.total + 7) if final else budget)
+    goal = Goal(budget, options.tolerance**2 / (prediction.present.unit or 1e-300), aim**2)
+    ways = elements.ways(prediction.errors())
+    now = kinds.totals(elements, ways)
+    trusted = trusted_size(ways, now, goal, prediction.best_decay, core.team)
+    return replace(goal, budget=min(budget, trusted))
+
+
+def _pay_debts(core: Core, progress: Progress) -> Progress:
+    """Reach `min_depth`. That may take the whole budget, and not only what is trusted."""
+    goal = Goal(core.options.max_elements or math.inf, k=sys.maxsize)
+    while progress.elements.owed_elements():
+        paid = drive(core, progress, goal, kinds.debts)
+        if paid.refined == progress.refined:
+            return replace(paid, reason="min_depth")
+        progress = paid
+    return progress
+
+
+@contextmanager
+def _changing(core: Core, tracked: bool, several: bool) -> Iterator[None]:
+    with (
+        uninterrupted(),
+        core.clock.stage("marking"),
+        core.host.changing(tracked, several, core.warn),
+    ):
+        yield
+
+
+def _rebalanced(core: Core, progress: Progress) -> Progress:
+    """It is the last change, so the prediction does not follow."""
+    if core.options.rebalance and progress.refined + progress.coarsened:
+        core.host.rebalance()
+        return replace(progress, elements=progress.elements.anew())
+    return progress
+
+
+def _may_coarsen(core: Core) -> bool:
+    with core.team.together():  # the user may have made warnings errors
+        if obstacle := core.host.obstacle_to_coarsening():
+            core.warn(f"refining only, without coarsening: {obstacle}")
+    return not core.team.max(obstacle is not None)
+
+
+def _caution(core: Core, reason: str) -> None:
+    if reason == "min_depth":
+        core.warn(
+            f"max_elements={core.options.max_elements} is too small for min_depth, so some "
+            "elements stay coarser: raise the one or lower the other"
+        )

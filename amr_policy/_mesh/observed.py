@@ -1,0 +1,32 @@
+"""All that a call observes of the host, and the copy of it that is kept until a later call."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from amr_policy._mesh.function import Function, Observed
+from amr_policy._mesh.snapshot import MeshSnapshot
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The arrays may view the host's memory, so they are valid until the mesh changes."""
+
+    mesh: MeshSnapshot
+    version: int  # of the mesh
+    points: np.ndarray  # its vertices or nodes
+    fields: list[Observed]
+    ranges: np.ndarray | None  # of the fields, if each counts relative to its own
+    depths: np.ndarray | None  # if the estimator needs them
+
+    def functions(self) -> list[Function]:
+        return [field.function for field in self.fields]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A copy of the fields, to tell later how they have changed."""
+
+    version: int  # of the mesh
+    points: np.ndarray
+    values: list[np.ndarray]  # of each field

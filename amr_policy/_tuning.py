@@ -1,0 +1,61 @@
+"""Every number that was chosen by trial, with its meaning. Each heading says how.
+
+The numbers of a policy's observation are not here: they belong to its file format.
+"""
+
+# ---- Choosing moves. Chosen on the tuning draws of the anticipation and tolerance studies.
+
+HYSTERESIS = 1.5  # a merge must be this much cheaper than the split that it pays for
+NEGLIGIBLE = 1e-8  # no move is made for less than this share of an element's mean error
+LEVELS = 12  # the most levels over which one element's moves are planned
+# A pass of MFEM costs the same however little it does. After the first of its kind, one that would
+# change less than this share of the elements and of the error is left out.
+WORTHWHILE = 0.01
+# Where max_depth puts the tolerance out of reach, the rest of the mesh still gets down to this
+# share of it, and is left alone up to twice that.
+REST = 0.1
+
+# ---- Ending a steady loop. Chosen on seeded solve-and-adapt loops (tests/support).
+
+# After 0, 1, 2, ... calls that found the field steady, trading elements for others must cut the
+# error or the size of the mesh to this share,
+DEMANDS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.05)
+AIMS = (0.95, 0.95, 0.95, 0.9, 0.85, 0.8)  # and refining aims at this share of a tolerance.
+STEADY = 2.0  # a field is steady until it has changed by this many times its own error
+SAME_MOTION = 0.02  # motions that differ by less than this share count as one
+RETURNED = 0.6  # a mesh this much nearer to an earlier one than to the last has come back
+# On the way to a tolerance, one call may multiply the elements by the first of these, by the second
+# if it is sure to need that, and never by more than the third.
+GROWTH = 2.0, 4.2, 8.0
+OVERESTIMATE = 2.0  # by which a coarse mesh's predicted error may inflate even the least need
+SPARE = 1.1  # what is allowed beyond the least need
+LARGE = 50_000  # elements, from which on the observed rate of convergence is taken seriously
+HOPELESS = 100, 1e8  # a need above both this factor and this number of elements is not pursued
+
+# ---- Time loops. Chosen on the tuning draws of the loops study.
+
+USUAL_COST = 40  # the remesh_cost at which the following were chosen
+CHECK = 8  # steps between two samples of the fields
+PROBE_FACTOR = 4  # until a motion is known, the fields are looked at after 1, 4, 16, ... steps
+MOST_GROWTH = 4  # of the steps between two remeshes, over those between the two before
+SURPRISE = 4.0  # a rise of a sample's activity by this factor is worth an estimate
+FAILED = 3.0  # an error this many times the one foreseen brings the remesh forward
+# A shock's error grows little on coarser elements. So this factor will do, if it is in the size of
+# the elements too.
+OUTRUN = 1.5
+MOVED = 0.25  # of an element: until features have gone this far, no remesh is made for them
+STEEPENING = 0.34  # a tolerance is checked before the gradient's logarithm has risen by this
+# Elements all round a feature whose motion is not known yet: the first number, and the second for
+# each unit of its rate of convergence, since a smooth feature is wider than a shock.
+MARGIN = 1.0, 0.7
+MARGIN_LIMITS = 1.5, 6  # the fewest elements in a margin, and the highest rate that counts
+USED = 0.8, 0.9  # the share of the margin that features may cross, and that they may travel along
+WIDTH = 14.0  # of the fine band around a typical feature, in its elements
+STRETCHES = 1.4, 2.0, 2.8  # of a horizon or a margin, for a budget with room to spare
+STRETCH_COSTS = 100, 20  # the remesh_cost that pays for doubling a horizon, and a margin
+AMPLE = 0.3  # a budget has room to spare if it is this share of a level short of max_depth
+TEMPER = 0.65, 0.9  # powers of the error's growth with a first coarsening, and with later ones
+SMEARING = 3.0  # how much more an error counts where no motion explains the change
+DOUBT = 0.01  # a share of spreading that a policy can raise where no change is unexplained
+LEAST_SPREADING = 1e-3  # every scheme leaves this share unexplained, so it is not spread
+FASTEST = 3.0  # no feature is followed further than this many times the typical path
