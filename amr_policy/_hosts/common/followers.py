@@ -44,7 +44,7 @@ class Followers:
         self._lone_states: list[State] = []
         self._forms: list[FormUpdate] = []
         self._untracked: list[Any] = []
-        self._operations = 0
+        self._operations, self._empty = 0, False
         self.cautions: list[str] = []
 
     def load_true_dofs(self) -> None:
@@ -97,7 +97,8 @@ class Followers:
                 self._lone_states.append(state)
             else:
                 tracked.storage[bind.address(storage)] = storage
-        if self._is_empty():
+        self._empty = self._is_empty()
+        if self._empty:
             return  # empty vectors show no layout, so the last one stands
         for part in filter(None, map(self._part, list(tracked.fields.values()))):
             storage = self._storage_of(part, everywhere=True)
@@ -165,17 +166,18 @@ class Followers:
             for update in self._forms:
                 update()
             self._tracked.note_aliases()
+            self._empty = self._is_empty()
         if self._operations > 1:
             # The last transfer alone would read past the end of a field that was left behind.
             for space in self._tracked.all_spaces().values():
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
-        if not self._is_empty():
+        if not self._empty:
             self._release_untracked()
 
     def _is_empty(self) -> bool:
-        """Whether a field has no true dof on this rank."""
-        return any(bind.space_of(f).GetTrueVSize() == 0 for f in self._tracked.fields.values())
+        """Whether a field has no true dof on this rank. All spaces must be up to date."""
+        return 0 in [bind.space_of(f).GetTrueVSize() for f in self._tracked.fields.values()]
 
     def _release_untracked(self) -> None:
         """The next call finds them again, unless the program has let go of them."""
