@@ -11,12 +11,12 @@ import torch
 
 from amr_policy import RefinementController
 from amr_policy._estimate.window.observation import neighbour_table, observe_windows
-from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._policy.file import read_policy_file
 from amr_policy._policy.network import load_policy
 from amr_policy._programs.cli import main
 from amr_policy._programs.sim.fields import interpolate, new_field
 from amr_policy._programs.sim.meshes import box, depths, refine
+from amr_policy._workshop import take_snapshot
 from amr_policy.export import export_policy
 from amr_policy.export._export import restore_network
 from amr_policy.export._verify import by_torch, sample_inputs, verify

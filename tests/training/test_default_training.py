@@ -7,10 +7,10 @@ import torch
 
 from amr_policy import RefinementController
 from amr_policy._estimate.features.observation import COUNT
-from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._programs.cli import main
 from amr_policy._programs.sim.fields import interpolate, new_field, squared_errors
 from amr_policy._programs.sim.meshes import box
+from amr_policy._workshop import take_snapshot
 from amr_policy.training import Problem
 from amr_policy.training.checkpoint import load_checkpoint
 from amr_policy.training.default import (

@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from amr_policy._programs.sim.box_kernels import gauss
 from amr_policy._workshop import inline, kernel
 from amr_policy.training.paper.cells import (
     MASS,
@@ -20,7 +21,6 @@ from amr_policy.training.paper.cells import (
     PART_LENGTH,
     Cells,
     bernstein,
-    gauss,
 )
 
 DIRECTION = (1.0, 0.3)

@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 
+from amr_policy._programs.sim.box_kernels import gauss
 from amr_policy._workshop import kernel
 
 NODES = np.array([0.0, 0.5, 1.0])  # of both the Bernstein and the Gauss-Lobatto basis
@@ -28,13 +29,6 @@ def restriction(start: np.ndarray, length: np.ndarray) -> np.ndarray:
     """(..., 3, 3): coefficients on [0, 1] -> those of the same polynomial on a part of it."""
     end = start + length
     return np.stack([bernstein(start), bernstein(start, end), bernstein(end)], axis=-2)
-
-
-@cache
-def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre points and weights on [0, 1]."""
-    x, w = np.polynomial.legendre.leggauss(points)
-    return (x + 1) / 2, w / 2
 
 
 @cache

@@ -56,6 +56,7 @@ def _minmod(a: float, b: float, c: float) -> float:
     return max(min(a, b, c), 0.0) + min(max(a, b, c), 0.0)
 
 
+@cache
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights on [0, 1]."""
     points, weights = np.polynomial.legendre.leggauss(count)
