@@ -11,7 +11,7 @@ from mfem_cases import DATA, field_on, h1, jittered, l2, mass, settle, state, va
 from amr_policy import RefinementController
 from amr_policy._programs.sim.fields import follow_mesh, interpolate, l2_error
 from amr_policy._programs.sim.meshes import box, centres
-from amr_policy.training.studies import anisotropic
+from amr_policy.training.studies import anisotropic, steady
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
@@ -184,7 +184,7 @@ def test_a_policy_of_format_1_is_refused_and_nothing_changes(policy):
 
 def test_a_galerkin_solution_with_singular_corners_beats_mfems_anisotropic_zz():
     ours = anisotropic.by_policy("default", True, norm="h1")
-    theirs = partial(anisotropic.anisotropic_zz, 0.5)
+    theirs = partial(steady.threshold_refiner, 0.5, anisotropic=True)
     assert (np.divide(*(anisotropic.on_the_star(m, 3, 0) for m in (ours, theirs))) < 1).all()
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +106,7 @@ def schemes(
 
     {ZZ, policy} × {without, with the velocity} shows transport and learning, each alone.
     """
-    limits = {"max_elements": budget, "max_depth": MAX_DEPTH, "interval": INTERVAL}
+    limits: dict[str, Any] = {"max_elements": budget, "max_depth": MAX_DEPTH, "interval": INTERVAL}
     buffered = partial(Buffered, indicator=squared_zz_h, **limits)
     travelled = INTERVAL * float(np.linalg.norm(pulse.velocity))
     made: dict[tuple[str, object], MakeScheme] = {

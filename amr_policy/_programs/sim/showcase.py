@@ -49,5 +49,5 @@ def uniform() -> Journey:
 
 def plain_zz() -> Journey:
     """The best mesh for the present ZZ·h, at the buffered indicator's interval."""
-    limits = {"max_elements": BUDGET, "max_depth": MAX_DEPTH}
-    return _travel(partial(Adapting, policy=None, interval=INTERVAL / _FINEST, **limits))
+    scheme = partial(Adapting, policy=None, max_elements=BUDGET, max_depth=MAX_DEPTH)
+    return _travel(partial(scheme, interval=INTERVAL / _FINEST))
