@@ -108,7 +108,8 @@ class MFEMHost:
                         "Rebalance() on the ParMesh before making it"
                     )
         with self.team.together():
-            tracked.add(fields or [thing for thing in things if not is_quadrature(thing)])
+            commit = tracked.admit(fields or [each for each in things if not is_quadrature(each)])
+        commit()
         tracked.add_quadratures(quadratures, things)
         if state is not None:
             tracked.states[bind.address(state.vector)] = state
@@ -166,7 +167,7 @@ class MFEMHost:
         return reading.read_attributes(self._mesh)
 
     def at_centres(self, given: Any) -> np.ndarray | None:
-        return read_scalar(given, self._mesh)
+        return read_scalar(given, self._mesh, self._program)
 
     @contextmanager
     def changing(self, tracked: bool, several: bool, warn: Warn) -> Iterator[None]:
