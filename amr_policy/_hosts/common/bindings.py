@@ -1,5 +1,6 @@
 """MFEM's objects seen from numpy. Every view dangles after the next change to its object."""
 
+import ctypes
 import importlib
 import sys
 from contextlib import AbstractContextManager
@@ -86,18 +87,13 @@ def new_field(mesh: Any, collection: Any, components: int) -> Any:
     return field
 
 
-class _Memory:
-    """C ints at an address. ctypes would make, and keep, a new array type for every length."""
-
-    def __init__(self, start: int, count: int) -> None:
-        typestr = np.dtype(np.int32).str
-        self.__array_interface__ = {"data": (start, False), "shape": (count,), "typestr": typestr}
+_ANY_INTS = ctypes.c_int * 2**40  # one type for all: ctypes would keep a new one for every length
 
 
 def ints(pointer: Any, count: int) -> np.ndarray:
     if count == 0:
         return np.empty(0, np.int32)
-    return np.asarray(_Memory(int(pointer), count))
+    return np.frombuffer(_ANY_INTS.from_address(int(pointer)), np.int32, count)
 
 
 def int_view(array: Any) -> np.ndarray:
@@ -173,9 +169,9 @@ def assign(target: Any, values: np.ndarray) -> None:
 
 def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:
     """Row r of an `mfem.Table` is entries[starts[r]:starts[r + 1]]."""
-    if table.Size() <= 0:
+    if (rows := table.Size()) <= 0:
         return np.zeros(1, np.int32), np.empty(0, np.int32)
-    starts = ints(table.HostReadI(), table.Size() + 1)
+    starts = ints(table.HostReadI(), rows + 1)
     return starts, ints(table.HostReadJ(), int(starts[-1]))
 
 
