@@ -178,6 +178,6 @@ def table_view(table: Any) -> tuple[np.ndarray, np.ndarray]:
 def component_view(field: Any, write: bool = False) -> np.ndarray:
     """(dofs, components) values of a GridFunction, whatever its ordering."""
     space, data = field.FESpace(), real_view(field, write)
-    if space.GetOrdering() == library(field).Ordering.byNODES:
-        return data.reshape(space.GetVDim(), space.GetNDofs()).T
-    return data.reshape(space.GetNDofs(), space.GetVDim())
+    if (width := space.GetVDim()) > 1 and space.GetOrdering() == library(field).Ordering.byNODES:
+        return data.reshape(width, space.GetNDofs()).T
+    return data.reshape(space.GetNDofs(), width)

@@ -100,7 +100,11 @@ class Followers:
         self._empty = self._is_empty()
         if self._empty:
             return  # empty vectors show no layout, so the last one stands
-        for part in filter(None, map(self._part, list(tracked.fields.values()))):
+        views = [part for part in map(self._part, tracked.fields.values()) if part]
+        if not (views or tracked.storage or tracked.forms or any(map(self._part, self._untracked))):
+            self._layouts, self._twins = [], []  # nothing lies in anything else
+            return
+        for part in views:
             storage = self._storage_of(part, everywhere=True)
             if storage is None:
                 raise ValueError(
@@ -172,7 +176,7 @@ class Followers:
             for space in self._tracked.all_spaces().values():
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
-        if not self._empty:
+        if (self._layouts or self._twins) and not self._empty:
             self._release_untracked()
 
     def _is_empty(self) -> bool:

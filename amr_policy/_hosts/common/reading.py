@@ -15,6 +15,7 @@ from amr_policy._support.kernels import kernel
 from amr_policy._support.team import ALONE, Halo, Team
 
 _BASES: dict[tuple[str, int], Basis] = {}  # by collection name and geometry
+_SHAPES_IN = [[shape for shape in SHAPES.values() if shape.dim == dim] for dim in range(4)]
 
 
 def take_snapshot(field: Any) -> Snapshot:
@@ -26,8 +27,8 @@ def take_snapshot(field: Any) -> Snapshot:
 
 
 def elements_by_shape(mesh: Any) -> dict[int, np.ndarray]:
-    count, dim = mesh.GetNE(), mesh.Dimension()
-    shapes = [s for s in SHAPES.values() if s.dim == dim and count and mesh.HasGeometry(s.code)]
+    count = mesh.GetNE()
+    shapes = [s for s in _SHAPES_IN[mesh.Dimension()] if count and mesh.HasGeometry(s.code)]
     if len(shapes) < 2:
         return {shape.code: np.arange(count) for shape in shapes}
     faces = np.diff(element_faces(mesh)[0])  # within a dimension, their number tells the shape
@@ -38,14 +39,14 @@ def elements_by_shape(mesh: Any) -> dict[int, np.ndarray]:
 def read_field(field: Any, write: bool = False) -> Function:
     """A GridFunction in an H1 or L2 space."""
     space = field.FESpace()
-    collection, count = space.FEColl(), space.GetNE()
+    collection, shapes = space.FEColl(), elements_by_shape(space.GetMesh())
     starts, dofs = bind.table_view(space.GetElementToDofTable())
-    blocks = []
-    for code, elements in elements_by_shape(space.GetMesh()).items():
-        basis = basis_of(collection, code)
+    name, blocks = collection.Name(), []
+    for code, elements in shapes.items():
+        basis = _BASES.get((name, code)) or basis_of(collection, code)
         width = basis.modes.shape[1]
-        if len(elements) == count:
-            table = dofs.reshape(count, width)
+        if len(shapes) == 1:
+            table = dofs.reshape(len(elements), width)
         else:
             table = dofs[starts[elements, None] + np.arange(width, dtype=np.int32)]
         blocks.append(Block(basis, elements, table))
@@ -54,8 +55,8 @@ def read_field(field: Any, write: bool = False) -> Function:
         tuple(blocks),
         collection.GetOrder(),
         continuous=collection.GetContType() == collection.CONTINUOUS,
-        density=collection.Name().startswith("L2Int"),
-        positive=collection.Name().startswith("L2_T2_"),
+        density=name.startswith("L2Int"),
+        positive=name.startswith("L2_T2_"),
     )
 
 
@@ -82,7 +83,7 @@ def read_vertices(mesh: Any) -> np.ndarray:
     """(sdim, vertices), a copy."""
     vector = bind.library(mesh).Vector()
     mesh.GetVertices(vector)
-    return bind.real_view(vector).reshape(mesh.SpaceDimension(), mesh.GetNV()).copy()
+    return bind.values(vector).reshape(mesh.SpaceDimension(), -1)
 
 
 def element_data(mesh: Any, code: int) -> tuple[np.ndarray, np.ndarray]:
@@ -95,8 +96,8 @@ def element_data(mesh: Any, code: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_coordinates(mesh: Any) -> Function:
-    if mesh.GetNodes() is not None:
-        return read_field(mesh.GetNodes())
+    if (nodes := mesh.GetNodes()) is not None:
+        return read_field(nodes)
     blocks = (
         Block(vertex_basis(code), elements, element_data(mesh, code)[0])
         for code, elements in elements_by_shape(mesh).items()
@@ -110,12 +111,10 @@ def read_attributes(mesh: Any) -> np.ndarray:
 
 def element_faces(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     """Element e has faces[starts[e]:starts[e + 1]]. In 1D a face is a vertex."""
-    if mesh.Dimension() == 1 or mesh.GetNE() == 0:
-        return np.arange(0, 2 * mesh.GetNE() + 1, 2, dtype=np.int32), element_data(mesh, 1)[
-            0
-        ].ravel()
-    table = mesh.ElementToEdgeTable() if mesh.Dimension() == 2 else mesh.ElementToFaceTable()
-    return bind.table_view(table)
+    count, dim = mesh.GetNE(), mesh.Dimension()
+    if dim == 1 or count == 0:
+        return np.arange(0, 2 * count + 1, 2, dtype=np.int32), element_data(mesh, 1)[0].ravel()
+    return bind.table_view(mesh.ElementToEdgeTable() if dim == 2 else mesh.ElementToFaceTable())
 
 
 def read_connectivity(mesh: Any, team: Team) -> Connectivity:

@@ -3,6 +3,7 @@
 Each is taken from the object's memory, after a check that it is laid out as in MFEM 4.8 to 4.10.
 """
 
+import ctypes
 from functools import cache
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
 
+_WORDS = ctypes.POINTER(ctypes.c_uint64)
+
 
 def _words(thing: Any, count: int) -> list[int]:
-    return bind.ints(bind.address(thing), 2 * count).view(np.uint64).tolist()
+    return ctypes.cast(bind.address(thing), _WORDS)[:count]
 
 
 def first_is_marked(mesh: Any) -> bool:
