@@ -42,6 +42,15 @@ def _by_region(name: str, given: Any, check: Callable[[str, Any], float]) -> Any
     return check(name, given) if isinstance(given, numbers.Number | str | None) else given
 
 
+def _array(name: str, values: np.ndarray) -> Any:
+    if values.dtype.kind not in "fiub" or values.ndim > 1:
+        raise ValueError(
+            f"{name} has {values.dtype} values of shape {values.shape}: give one real number for "
+            "each element"
+        )
+    return values if values.ndim else not_negative(name, float(values))
+
+
 @dataclass
 class Options:
     k: int | None = None
@@ -58,21 +67,25 @@ class Options:
     anisotropic: bool = False
     interval: float | None = None
     remesh_cost: float = 40
+    max_dofs: int | None = None
+    has_adjoint: bool = False
 
     def __post_init__(self) -> None:
         given = [name for name in ("k", "fraction", "tolerance") if getattr(self, name) is not None]
         if "k" in given and len(given) > 1:
             raise ValueError(
                 f"{' and '.join(given)} each say how much to refine: give only one of them "
-                "(max_elements can cap any)"
+                "(max_elements or max_dofs can cap any)"
             )
-        for name, least in ("k", 0), ("max_elements", 1):
+        for name, least in ("k", 0), ("max_elements", 1), ("max_dofs", 1):
             if getattr(self, name) is not None:
                 setattr(self, name, whole(name, getattr(self, name), least))
         self.min_depth = _by_region("min_depth", self.min_depth, partial(whole, least=0))
         if self.max_depth is not None:
             self.max_depth = _by_region("max_depth", self.max_depth, partial(whole, least=0))
-        if self.weight is not None:
+        if isinstance(self.weight, np.ndarray):
+            self.weight = _array("weight", self.weight)
+        elif self.weight is not None:
             self.weight = _by_region("weight", self.weight, not_negative)
         if all(isinstance(d, int) for d in (self.min_depth, self.max_depth)) and (
             self.min_depth > self.max_depth
@@ -100,8 +113,17 @@ class Options:
     @property
     def remeshes_fully(self) -> bool:
         """Whether `adapt` coarsens and refines to a goal, rather than refining once."""
-        alone = self.max_elements is not None and self.k is None and self.fraction is None
+        alone = self.has_budget and self.k is None and self.fraction is None
         return alone or self.tolerance is not None
+
+    @property
+    def has_budget(self) -> bool:
+        return self.max_elements is not None or self.max_dofs is not None
+
+    @property
+    def power(self) -> int:
+        """Of an error, that adds up over the elements: a field's square, an output's first."""
+        return 1 if self.has_adjoint else 2
 
     @property
     def limits_depth(self) -> bool:

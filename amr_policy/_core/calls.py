@@ -12,15 +12,21 @@ from amr_policy._core.observe import STILL, Ahead, begin, observe
 from amr_policy._core.predict import Prediction, moving, predict
 from amr_policy._core.remesh import refine_once, remesh
 from amr_policy._core.result import AdaptResult, result_of
-from amr_policy._core.setting import Core
+from amr_policy._core.setting import Core, need_errors
 from amr_policy._core.state import State
 from amr_policy._options import whole
 from amr_policy._plan.marking import top_k
 
 
 def score(core: Core, ahead: Ahead) -> np.ndarray:
-    model = _predicted(core, *begin(core, "score", ahead)).errors().whole()
+    model = _predicted(core, *begin(core, "score", ahead)).errors.whole()
     return model.gain * model.unit
+
+
+def errors(core: Core) -> np.ndarray:
+    need_errors(core.estimator, "errors()", "use score()")
+    model = _predicted(core, *begin(core, "errors", STILL)).errors.whole()
+    return (model.error * model.unit) ** (1 / core.options.power)
 
 
 def mark(core: Core, k: Any, ahead: Ahead) -> np.ndarray:
@@ -28,7 +34,7 @@ def mark(core: Core, k: Any, ahead: Ahead) -> np.ndarray:
     with core.team.together():
         k = whole("k", k, 0)
     core.team.agree(k=k)
-    scores = _predicted(core, elements, motion).errors().whole().gain
+    scores = _predicted(core, elements, motion).errors.whole().gain
     with core.clock.stage("marking"):
         return best_marks(core, elements, scores, k)
 
@@ -53,22 +59,23 @@ def best_marks(core: Core, elements: Elements, scores: np.ndarray, k: int) -> np
 
 def adapt(core: Core, state: State, ahead: Ahead) -> tuple[AdaptResult, State]:
     elements, motion = begin(core, "adapt", ahead)
-    if core.options.remeshes_fully:
-        snapshot = observe(core, paths=motion is not None)
-        now = predict(core, snapshot, elements, deep=True)
-        progress = Progress(elements, moving(core, now, snapshot.mesh, motion))
+    snapshot, fully = observe(core, paths=motion is not None), core.options.remeshes_fully
+    now = predict(core, snapshot, elements, deep=fully)
+    error = now.total(core.team)
+    progress = Progress(elements, moving(core, now, snapshot.mesh, motion))
+    if fully:
         progress, state = remesh(core, state, progress, snapshot, motion)
     else:
-        progress = Progress(elements, _predicted(core, elements, motion))
+        del snapshot  # it is large
         progress = refine_once(core, progress, core.options.how_many(elements.total), tracked=True)
-    return result_of(core, progress), state
+    return result_of(core, progress, error), state
 
 
 def apply(core: Core, state: State) -> State:
     """Refine the mesh alone, once. With the tolerance met, only what `min_depth` asks for."""
     elements, tolerance = begin(core, "Apply", STILL)[0], core.options.tolerance
     prediction, k = _predicted(core, elements, None), core.options.how_many(elements.total)
-    if tolerance and prediction.total(core.team) <= tolerance**2:
+    if tolerance and prediction.total(core.team) <= tolerance**core.options.power:
         owing = 0 if elements.owed is None else np.count_nonzero(elements.owed.any(axis=0))
         k = min(k, int(core.team.sum(owing)))
     progress = refine_once(core, Progress(elements, prediction), k, tracked=False)

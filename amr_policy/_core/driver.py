@@ -34,17 +34,17 @@ def drive(
     progress: Progress,
     goal: Goal,
     tabulate: Tabulate = kinds.offers,
-    most_passes: int = _MOST_PASSES,
 ) -> Progress:
-    """Collective. The host must be `changing`."""
-    for passes in range(most_passes):
+    """The options' budget holds beside the goal's. Collective. The host must be `changing`."""
+    for passes in range(_MOST_PASSES):
         elements, prediction = progress.elements, progress.prediction
+        now = replace(goal, budget=min(goal.budget, elements.budget[0]) - goal.reserved)
         if goal.k is None:
             only_adds = goal.demand is None and goal.tolerance is None
-            if passes and only_adds and goal.budget - elements.total < elements.grain:
+            if passes and only_adds and now.budget - elements.total < elements.grain:
                 break  # without the cost of another sweep
             prediction = swept(core, prediction)
-        plan = _plan(core, elements, tabulate(elements, prediction.errors(), goal), goal, passes)
+        plan = _plan(core, elements, tabulate(elements, prediction.errors, now), now, passes)
         progress = replace(progress, prediction=prediction, reason=plan.reason, error=plan.error)
         new = kinds.execute(plan, elements, prediction, passes) if plan.count else None
         if new is None:
@@ -63,10 +63,12 @@ def drive(
 
 def _plan(core: Core, elements: Elements, table: kinds.Table, goal: Goal, passes: int) -> Plan:
     """Where MFEM would force more than the budget has room for, it chooses fewer moves."""
-    most, spare = math.inf, goal.budget - table[1].size
+    most = math.inf
     while True:
         plan = choose(*table, goal, core.team, passes, most)
-        added = kinds.added_by(plan, elements) if plan.count and spare < math.inf else None
-        if added is None or added <= spare:
+        if plan.frees or not plan.count:
+            return plan
+        spare, added = elements.overrun(plan.elements, plan.kinds, goal.budget)
+        if added <= spare:
             return plan
         most = fewer(plan.count, spare, added)

@@ -1,5 +1,6 @@
 """What the stages ask about the host's elements, each worked out once for one mesh."""
 
+import math
 from functools import cached_property
 from typing import Self
 
@@ -41,6 +42,36 @@ class Elements:
     def total(self) -> int:
         """The elements of all ranks."""
         return int(self.host.team.sum(self.count))
+
+    @cached_property
+    def dofs(self) -> int:
+        """The true dofs of all ranks."""
+        return int(self.host.team.sum(self.host.dofs()))
+
+    @cached_property
+    def budget(self) -> tuple[float, str]:
+        """The elements that the options allow, and the name of the one that allows fewest.
+
+        A further element is taken to bring as many dofs as those of this mesh have on average.
+        """
+        most, dofs = self._options.max_elements or math.inf, self._options.max_dofs
+        if dofs is not None and (paid := self.total * dofs // (self.dofs or 1)) < most:
+            return paid, "max_dofs"
+        return most, "max_elements"
+
+    def overrun(self, marks: np.ndarray, kinds: np.ndarray, budget: float) -> tuple[float, float]:
+        """What there is to spare, and what these splits add, of a budget that they overrun.
+
+        The table knows neither the splits that MFEM forces nor the dofs that hanging nodes take.
+        """
+        host, axes, most = self.host, self.axes(kinds), self._options.max_dofs
+        if budget < math.inf and host.team.max(host.forces_refinements()):
+            added = host.team.sum(host.trial(marks, axes)) - self.total
+            if added > budget - self.total:
+                return budget - self.total, added
+        if most is None:
+            return 0, 0
+        return most - self.dofs, host.team.sum(host.trial_dofs(marks, axes)) - self.dofs
 
     @cached_property
     def frames(self) -> Frames:

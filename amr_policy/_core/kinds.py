@@ -46,14 +46,6 @@ def totals(elements: Elements, ways: Ways) -> Totals:
     return Totals(size, error, withheld, elements.grain)
 
 
-def added_by(plan: Plan, elements: Elements) -> float | None:
-    """The elements that a plan really adds, if MFEM may add more than the table says."""
-    host = elements.host
-    if plan.frees or not host.team.max(host.forces_refinements()):
-        return None
-    return host.team.sum(host.trial(plan.elements, elements.axes(plan.kinds)) - elements.count)
-
-
 def execute(plan: Plan, elements: Elements, old: Prediction, passes: int) -> Prediction | None:
     """Change the mesh. Returns the prediction for the new one, or None if the host declines."""
     if not plan.frees:

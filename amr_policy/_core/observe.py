@@ -9,7 +9,7 @@ from amr_policy._core.elements import Elements
 from amr_policy._core.setting import Core, need_errors
 from amr_policy._estimate.combining import ranges
 from amr_policy._hosts.protocol import Host
-from amr_policy._mesh.function import Function
+from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.observed import Sample, Snapshot
 from amr_policy._mesh.snapshot import MeshSnapshot, check_finite, mesh_snapshot
 from amr_policy._support.heap import return_free_memory
@@ -44,9 +44,10 @@ def observe(core: Core, paths: bool) -> Snapshot:
             fields = host.fields()
             for observed in fields:
                 check_finite(observed.function)
+        adjoints = _adjoints(core) if core.options.has_adjoint else []
         depths = host.depths(np.arange(mesh.count)) if core.estimator.ranks_only else None
         spans = ranges(fields, core.team) if host.relative else None
-        return Snapshot(mesh, host.version(), host.points(), fields, spans, depths)
+        return Snapshot(mesh, host.version(), host.points(), fields, spans, depths, adjoints)
 
 
 def observe_mesh(core: Core, paths: bool) -> MeshSnapshot:
@@ -57,8 +58,21 @@ def observe_mesh(core: Core, paths: bool) -> MeshSnapshot:
     return mesh
 
 
-def sample(host: Host) -> tuple[Sample, list[Function]]:
+def sample(host: Host, adjoints: bool = False) -> tuple[Sample, list[Function]]:
     """And the fields that it is a copy of."""
-    fields = [field.function for field in host.fields()]
+    fields = [each.function for each in host.fields() + (host.adjoints() if adjoints else [])]
     values = [field.values.copy(order="K") for field in fields]
     return Sample(host.version(), host.points().copy(), values), fields
+
+
+def _adjoints(core: Core) -> list[Observed]:
+    with core.team.together():
+        adjoints = core.host.adjoints()
+        for each in adjoints:
+            check_finite(each.function, "the adjoint")
+    if not core.team.max(any(each.function.values.any() for each in adjoints)):
+        raise ValueError(
+            "the adjoint is zero everywhere, so no error would count: solve the adjoint problem "
+            "before this call, and check that its right-hand side is not zero"
+        )
+    return adjoints

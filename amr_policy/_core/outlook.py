@@ -52,8 +52,8 @@ class Outlook:
             core, call, (velocity, None if still else 1, wave_speed)
         )
         self.snapshot = observe(core, paths=True)
-        self.now = predict(core, self.snapshot, self._elements, deep=True)
-        self.focus = Focus.of(self.now.errors(), self.snapshot.mesh)
+        self.now = predict(core, self.snapshot, self._elements, True, adjoint_solved=call == "fit")
+        self.focus = Focus.of(self.now.errors, self.snapshot.mesh)
         self.error = self.now.total(core.team)
 
     def breaks(self, promise: Promise) -> bool:
@@ -62,7 +62,9 @@ class Outlook:
 
     def accept(self, state: State) -> tuple[AdaptResult, State]:
         """The mesh stays as it is."""
-        result = result_of(self._core, Progress(self._elements, self.now, reason="waiting"))
+        result = result_of(
+            self._core, Progress(self._elements, self.now, reason="waiting"), self.error
+        )
         version = self.snapshot.version
         promise = replace(state.promise, version=version, error=self.error, idle=result)
         return result, replace(state, promise=promise)
@@ -171,11 +173,11 @@ class Outlook:
         prediction = prediction or swept(core, replace(now, carrier=cover(extent)), mesh)
         progress = Progress(self._elements, prediction)
         progress, state = remesh(core, state, progress, self.snapshot, None)
-        result, foreseen = result_of(core, progress), progress.error * now.present.unit
+        result, foreseen = result_of(core, progress, self.error), progress.error * now.unit
         if options.tolerance is None:
             foreseen = max(foreseen, self.error)
         else:
-            foreseen = max(foreseen * (result.reason != "growth"), options.tolerance**2)
+            foreseen = max(foreseen * (result.reason != "growth"), options.tolerance**options.power)
         idle = replace(result, refined=0, coarsened=0, reason="waiting")
         promise = Promise(
             core.host.version(), foreseen, self.focus.size, state.promise.margin, idle

@@ -5,6 +5,7 @@ nothing new. Its predictions follow the elements through every pass of MFEM.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from amr_policy._anticipate.transport import Carrier, sweep
 from amr_policy._core.elements import Elements
 from amr_policy._core.observe import observe_mesh
 from amr_policy._core.setting import Core
-from amr_policy._estimate.combining import estimate_all
+from amr_policy._estimate.adjoint import as_it_stands, paired, product
+from amr_policy._estimate.combining import estimate, summed
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.families import Merge
@@ -27,20 +29,31 @@ from amr_policy._support.team import Team
 @dataclass(frozen=True)
 class Prediction:
     present: ErrorModel
-    resolution: np.ndarray  # each field's own L2 error, over all ranks
+    resolution: np.ndarray  # the L2 error of each field and then each adjoint, over all ranks
     best_decay: float  # the share of the error that one refinement leaves of a smooth field's
-    weight: np.ndarray | None  # it belongs to the place, so it comes after the motion
+    # These two belong to the place, so they come after the motion.
+    weight: np.ndarray | None
+    adjoint: ErrorModel | None
     carrier: Carrier | None = None  # the motion over the horizon
     ahead: ErrorModel | None = None  # over the horizon; None until it is swept over this mesh
 
+    @property
+    def unit(self) -> float:
+        """Of the `errors`."""
+        unit = self.present.unit
+        return unit if self.adjoint is None else unit**0.5 * self.adjoint.unit**0.5
+
+    @cached_property
     def errors(self) -> ErrorModel:
-        """Those that count."""
-        model = self.ahead or self.present
-        return model if self.weight is None else model.mapped(lambda column: column * self.weight)
+        """Those that count, which add up: the field's squared, or else the output's."""
+        model, weight = self.ahead or self.present, self.weight
+        if weight is not None:
+            model = model.mapped(lambda column: column * weight)
+        return model if self.adjoint is None else product(model, self.adjoint)
 
     def total(self, team: Team) -> float:
-        """The squared error of the whole mesh. Collective."""
-        return float(team.sum(self.errors().error.sum()) * self.present.unit)
+        """Their sum over the whole mesh. Collective."""
+        return float(team.sum(self.errors.error.sum()) * self.unit)
 
     def split(
         self, parent: np.ndarray, share: np.ndarray, levels: np.ndarray, passes: int
@@ -55,6 +68,7 @@ class Prediction:
             self,
             present=present,
             weight=None if self.weight is None else self.weight[parent],
+            adjoint=self.adjoint and self.adjoint.taken(parent).resized(share, levels),
             carrier=self.carrier and self.carrier.moved(lambda rows: rows[parent]),
             ahead=None,
         )
@@ -70,19 +84,38 @@ class Prediction:
             self,
             present=carried(self.present),
             weight=None if self.weight is None else merge.mean(self.weight),
+            adjoint=self.adjoint and carried(self.adjoint),
             carrier=self.carrier and self.carrier.moved(merge.mean),
             ahead=self.ahead and carried(self.ahead),
         )
 
 
-def predict(core: Core, snapshot: Snapshot, elements: Elements, deep: bool) -> Prediction:
+def predict(
+    core: Core, snapshot: Snapshot, elements: Elements, deep: bool, adjoint_solved: bool = True
+) -> Prediction:
     """For the present. Unless `deep`, it may omit what only a whole remesh needs. Collective."""
-    options, paths = core.options, snapshot.mesh.across is not None
-    request = Request(options.norm, options.threads, core.clock, elements.by_axis, deep or paths)
-    model, resolution, rate = estimate_all(core.estimator, snapshot, request, deep)
-    if paths:
-        return_free_memory(snapshot.mesh.count)
-    return Prediction(model, resolution, 2.0**-rate, elements.weight)
+    options, team, mesh = core.options, core.team, snapshot.mesh
+    later = deep or mesh.across is not None
+    request = Request(options.norm, options.threads, core.clock, elements.by_axis, later)
+    fields = [estimate(core.estimator, snapshot, each, request) for each in snapshot.fields]
+    models, ranges = [each.model for each in fields], snapshot.ranges
+    present = models[0] if ranges is None else summed(models, ranges**-2, team)
+    rate: float = max(each.rate for each in fields)
+    resolution, adjoints = [each.resolution for each in fields], []
+    if snapshot.adjoints and adjoint_solved:
+        solved = [estimate(core.estimator, snapshot, each, request) for each in snapshot.adjoints]
+        adjoints, rate = [each.model for each in solved], (rate + max(e.rate for e in solved)) / 2
+        resolution += [each.resolution for each in solved]
+    elif snapshot.adjoints:
+        adjoints = [as_it_stands(z.function, mesh.volume, present) for z in snapshot.adjoints]
+        resolution, rate = resolution + [0.0] * len(adjoints), rate / 2
+    adjoint = adjoints[0] if adjoints else None
+    if adjoints and ranges is not None:
+        adjoint = paired(models, adjoints, present, ranges, team)
+    if mesh.across is not None:
+        return_free_memory(mesh.count)
+    errors = np.sqrt(team.sum(np.array(resolution))) if deep else np.empty(0)
+    return Prediction(present, errors, 2.0**-rate, elements.weight, adjoint)
 
 
 def moving(core: Core, now: Prediction, mesh: MeshSnapshot, motion: Motion | None) -> Prediction:

@@ -34,7 +34,7 @@ def on_elements(name: str, given: Any, host: Host, centres: Callable[[], np.ndar
         if values is None and not callable(given):
             raise TypeError(
                 f"{name} cannot be a {type(given).__name__}: give a number, a dict by element "
-                "attribute, a Coefficient, or a function of the elements' centres"
+                "attribute, a Coefficient, a GridFunction, or a function of the elements' centres"
             )
         return checked(name, given(centres()) if values is None else values, host.count())
 

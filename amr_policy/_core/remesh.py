@@ -22,13 +22,12 @@ from amr_policy._support.interrupts import uninterrupted
 
 def refine_once(core: Core, progress: Progress, k: int, tracked: bool) -> Progress:
     """Split the best k elements. If not `tracked`, the mesh alone changes."""
-    goal = Goal(core.options.max_elements or math.inf, k=min(k, progress.elements.total))
+    goal = Goal(k=min(k, progress.elements.total))
     with _changing(core, tracked, several=tracked and core.options.rebalance):
         progress = drive(core, progress, goal)
         if tracked:
             progress = _rebalanced(core, progress)
-    _caution(core, progress.reason)
-    return progress
+    return _explained(core, progress, goal)
 
 
 def remesh(
@@ -38,28 +37,26 @@ def remesh(
     options, prediction, count = core.options, progress.prediction, progress.elements.total
     steadiness = state.steadiness.compared(snapshot, motion, prediction.carrier is not None)
     state, error = replace(state, steadiness=steadiness), prediction.total(core.team)
-    progress = replace(progress, error=error / (prediction.present.unit or 1.0))
+    progress = replace(progress, error=error / (prediction.unit or 1.0))
     if steadiness.untouched and not regions.varying(options):
         return replace(progress, reason=steadiness.reason), state
-    growth, tolerance = None if options.max_elements else state.growth, options.tolerance
-    if growth and tolerance and growth.is_hopeless(count, error, tolerance**2):
+    growth, tolerance = None if options.has_budget else state.growth, options.tolerance
+    if growth and tolerance and growth.is_hopeless(count, error, tolerance**options.power):
         return replace(progress, reason="unreachable"), state
 
     goal = _goal(core, progress, steadiness.aim)
     with _changing(core, tracked=True, several=True):
         if _may_coarsen(core):
-            budget = goal.budget - progress.elements.owed_elements()
-            progress = drive(core, progress, replace(goal, budget=budget, demand=steadiness.demand))
+            owed = progress.elements.owed_elements()
+            progress = drive(core, progress, replace(goal, reserved=owed, demand=steadiness.demand))
         progress = _pay_debts(core, progress)
         if progress.reason != "min_depth":
             progress = drive(core, progress, goal)
-        if progress.reason == "max_elements" and goal.budget != options.max_elements:
-            progress = replace(progress, reason="growth")
         progress = _rebalanced(core, progress)
-    _caution(core, progress.reason)
+    progress = _explained(core, progress, goal)
     changed = progress.refined + progress.coarsened > 0
     steadiness = steadiness.after(
-        sample(core.host)[0], progress.reason, changed, prediction.resolution
+        sample(core.host, options.has_adjoint)[0], progress.reason, changed, prediction.resolution
     )
     growth = Growth(count, error) if progress.reason == "growth" else None
     return progress, replace(state, steadiness=steadiness, growth=growth)
@@ -67,26 +64,25 @@ def remesh(
 
 def propose(core: Core, elements: Elements, prediction: Prediction) -> Balance:
     """What a `remesh` to the budget would come to. It changes nothing."""
-    goal = Goal(core.options.max_elements or math.inf, demand=1.0)
-    return balance(*kinds.offers(elements, prediction.errors(), goal), goal, core.team)
+    goal = Goal(elements.budget[0], demand=1.0)
+    return balance(*kinds.offers(elements, prediction.errors, goal), goal, core.team)
 
 
 def _goal(core: Core, progress: Progress, aim: float) -> Goal:
+    """Its budget is how far this call may go, whatever the options allow."""
     options, elements, prediction = core.options, progress.elements, progress.prediction
-    budget = options.max_elements or math.inf
     if options.tolerance is None:
         final = elements.by_axis and core.host.dim == 3  # no split can be taken back
-        return Goal(min(budget, 2 * elements.total + 7) if final else budget)
-    goal = Goal(budget, options.tolerance**2 / (prediction.present.unit or 1e-300), aim**2)
-    ways = elements.ways(prediction.errors())
+        return Goal(2 * elements.total + 7 if final else math.inf)
+    tolerance = options.tolerance**options.power / (prediction.unit or 1e-300)
+    goal, ways = Goal(math.inf, tolerance, aim**options.power), elements.ways(prediction.errors)
     now = kinds.totals(elements, ways)
-    trusted = trusted_size(ways, now, goal, prediction.best_decay, core.team)
-    return replace(goal, budget=min(budget, trusted))
+    return replace(goal, budget=trusted_size(ways, now, goal, prediction.best_decay, core.team))
 
 
 def _pay_debts(core: Core, progress: Progress) -> Progress:
     """Reach `min_depth`. That may take the whole budget, and not only what is trusted."""
-    goal = Goal(core.options.max_elements or math.inf, k=sys.maxsize)
+    goal = Goal(k=sys.maxsize)
     while progress.elements.owed_elements():
         paid = drive(core, progress, goal, kinds.debts)
         if paid.refined == progress.refined:
@@ -120,9 +116,15 @@ def _may_coarsen(core: Core) -> bool:
     return not core.team.max(obstacle is not None)
 
 
-def _caution(core: Core, reason: str) -> None:
-    if reason == "min_depth":
-        core.warn(
-            f"max_elements={core.options.max_elements} is too small for min_depth, so some "
-            "elements stay coarser: raise the one or lower the other"
-        )
+def _explained(core: Core, progress: Progress, goal: Goal) -> Progress:
+    """With the name of the budget that has ended it."""
+    if progress.reason not in ("budget", "min_depth"):
+        return progress
+    allowed, name = progress.elements.budget
+    if progress.reason == "budget":
+        return replace(progress, reason="growth" if goal.budget < allowed else name)
+    core.warn(
+        f"{name}={getattr(core.options, name)} is too small for min_depth, so some elements stay "
+        "coarser: raise the one or lower the other"
+    )
+    return progress

@@ -27,9 +27,9 @@ class Core:
     ) -> "Core":
         """It raises if they do not go together. Collective."""
         if options.remeshes_fully or options.norm != "l2":
-            need_errors(estimator, "max_elements alone, tolerance or norm", "give k or fraction")
-        if options.weight is not None or host.relative:
-            need_errors(estimator, "a weight or several fields", "leave those out")
+            need_errors(estimator, "a budget alone, tolerance or norm", "give k or fraction")
+        if options.weight is not None or options.has_adjoint or host.relative:
+            need_errors(estimator, "a weight, an adjoint or several fields", "leave those out")
         kind = AxisElements if options.anisotropic and _has_axes(host, estimator) else Elements
         core = cls(host, estimator, options, clock, warn, kind)
         elements = core.elements()

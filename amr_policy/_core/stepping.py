@@ -66,6 +66,8 @@ def step(core: Core, state: State, t: Any, velocity: Any, wave_speed: Any) -> Ou
         return _waiting(core, state)
 
     outlook = Outlook(core, "step", velocity, wave_speed)
+    idle = replace(state.promise.idle, error=outlook.error ** (1 / core.options.power))
+    state = replace(state, promise=replace(state.promise, idle=idle))
     due = action is Action.REMESH or (outlook.breaks(state.promise) and not interval)
     if not due and action is Action.SAMPLE:  # a false alarm
         return _waiting(core, state)
@@ -83,8 +85,8 @@ def step(core: Core, state: State, t: Any, velocity: Any, wave_speed: Any) -> Ou
 def _need_goal(core: Core, call: str) -> None:
     if not core.options.remeshes_fully:
         raise ValueError(
-            f"{call} needs a goal for the whole mesh: make the controller with max_elements or "
-            "tolerance, and without k or fraction"
+            f"{call} needs a goal for the whole mesh: make the controller with max_dofs, "
+            "max_elements or tolerance, and without k or fraction"
         )
 
 
@@ -129,7 +131,7 @@ def _new_watch(core: Core, t: float, outlook: Outlook) -> Watch:
     elements, ranges = core.elements(), outlook.snapshot.ranges
     scales = np.ones(1) if ranges is None else 1 / ranges
     exposure = elements.frames.volume * elements.splittable()
-    floor = float(np.sum((outlook.now.resolution * scales) ** 2))
+    floor = float(np.sum((outlook.now.resolution[: len(scales)] * scales) ** 2))
     return Watch(t, exposure, scales, floor, (t,), (sample(core.host)[0],))
 
 

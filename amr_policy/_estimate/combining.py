@@ -1,6 +1,6 @@
 """One error for each element, from all the observed fields."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,41 +25,43 @@ def ranges(fields: list[Observed], team: Team) -> np.ndarray:
     return np.array([span if span > 1e-140 else 1.0 for span in spans])
 
 
-def estimate_all(
-    estimator: Estimator, snapshot: Snapshot, request: Request, resolve: bool
-) -> tuple[ErrorModel, np.ndarray, int]:
-    """The summed squared errors; with `resolve`, each field's L2 error; and the rate. Collective.
+@dataclass(frozen=True)
+class Estimate:
+    """Of one field."""
 
-    At best, one refinement divides the squared error by 2^rate.
+    model: ErrorModel
+    resolution: float  # this rank's part of its squared L2 error
+    rate: int  # at best, one refinement divides its squared error by 2^rate
+
+
+def estimate(
+    estimator: Estimator, snapshot: Snapshot, field: Observed, request: Request
+) -> Estimate:
+    """`resolution` is worked out only if the later levels are requested. Collective.
 
     A curl or a divergence does not see all of a field: at a re-entrant corner most of the error is
     a gradient. So for such a derivative D, "h1" is ‖De‖² + ‖e‖² / L², with L = volume^(1/dim) of
     the domain, which keeps the marks free of units.
     """
-    mesh, team, models, totals, rate = snapshot.mesh, snapshot.mesh.halo.team, [], [], 2
+    mesh, team, resolution = snapshot.mesh, snapshot.mesh.halo.team, 0.0
+    derivative = field.derivative if request.norm == "h1" else None
+    norm = request.norm if derivative is None else "l2"
 
-    def estimate(function: Function, norm: str) -> ErrorModel:
+    def errors_of(function: Function) -> ErrorModel:
         one = MeshField(mesh, function, snapshot.depths)
         return estimator.estimate(one, replace(request, norm=norm))
 
-    for field in snapshot.fields:
-        derivative = field.derivative if request.norm == "h1" else None
-        norm = request.norm if derivative is None else "l2"
-        model = estimate(field.function, norm)
-        rate = max(rate, 2 * (field.function.order + (norm == "l2")))
-        if resolve:  # from a gradient's error only roughly, as for a wave an element long
-            length = mesh.volume ** (1 / mesh.dim) / (2 * np.pi) if norm == "h1" else 1.0
-            totals.append((model.error * length**2).sum() * model.unit)
-        if derivative is not None:
-            per_area = float(team.sum(mesh.volume.sum())) ** (-2 / mesh.dim)
-            model = _sum([estimate(derivative, "l2"), model], np.array([1, per_area]), team)
-        models.append(model)
-    resolution = np.sqrt(team.sum(np.array(totals))) if resolve else np.empty(0)
-    total = models[0] if snapshot.ranges is None else _sum(models, snapshot.ranges**-2, team)
-    return total, resolution, rate
+    model = errors_of(field.function)
+    if request.later:  # from a gradient's error only roughly, as for a wave an element long
+        length = mesh.volume ** (1 / mesh.dim) / (2 * np.pi) if norm == "h1" else 1.0
+        resolution = (model.error * length**2).sum() * model.unit
+    if derivative is not None:
+        per_area = float(team.sum(mesh.volume.sum())) ** (-2 / mesh.dim)
+        model = summed([errors_of(derivative), model], np.array([1, per_area]), team)
+    return Estimate(model, resolution, max(2, 2 * (field.function.order + (norm == "l2"))))
 
 
-def _sum(models: list[ErrorModel], factors: np.ndarray, team: Team) -> ErrorModel:
+def summed(models: list[ErrorModel], factors: np.ndarray, team: Team) -> ErrorModel:
     """A model without any error has an arbitrary unit, which must not set that of the sum."""
     rough = team.max(np.array([model.error.any() for model in models], float))
     units = np.array([model.unit for model in models]) * factors * rough

@@ -34,6 +34,17 @@ class ErrorModel:
         """The inverse of `columns`."""
         return cls(columns[0], columns[1], columns[2], unit, tuple(columns[3:]))
 
+    @classmethod
+    def of_levels(cls, levels: np.ndarray, unit: float) -> "ErrorModel":
+        """The inverse of `levels`."""
+        error, finer, coarser, *later = levels
+        return cls(error, error - finer, coarser - error, unit, tuple(later))
+
+    def levels(self, count: int) -> np.ndarray:
+        """The first `count` of: the error now, one level finer and coarser, and two levels."""
+        finer, coarser = np.maximum(self.error - self.gain, 0), self.error + self.loss
+        return np.array([self.error, finer, coarser, *self.later][:count])
+
     @property
     def by_axis(self) -> bool:
         return self.error.ndim == 2

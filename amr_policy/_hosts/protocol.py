@@ -42,6 +42,9 @@ class Host(Protocol):
     def fields(self) -> list[Observed]:
         """With the components that count. There are several only if `relative`."""
 
+    def adjoints(self) -> list[Observed]:
+        """One for each field, or none."""
+
     def projecting(self) -> AbstractContextManager[None]:
         """Around the user's call that sets the fields, or else their true dofs. Collective."""
 
@@ -65,7 +68,9 @@ class Host(Protocol):
     def attributes(self) -> np.ndarray: ...
 
     def at_centres(self, given: Any) -> np.ndarray | None:
-        """(n,) values of the host's own kind of scalar coefficient; None for anything else."""
+        """(n,) values of the host's own scalar coefficients and fields, and of the array that
+        `weight` is, which follows the mesh. None for anything else.
+        """
 
     def changing(self, tracked: bool, several: bool, warn: Warn) -> AbstractContextManager[None]:
         """Around all operations of one call. It raises or warns on entry, before any change.
@@ -88,6 +93,9 @@ class Host(Protocol):
 
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The `count` after these splits, which are tried on a copy. Collective."""
+
+    def trial_dofs(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
+        """The `dofs` after these splits, in the same way. Collective."""
 
     def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Split them; return each element's parent, with siblings in a row. Collective.

@@ -18,6 +18,7 @@ class Snapshot:
     fields: list[Observed]
     ranges: np.ndarray | None  # of the fields, if each counts relative to its own
     depths: np.ndarray | None  # if the estimator needs them
+    adjoints: list[Observed]  # one for each field, or none
 
     def functions(self) -> list[Function]:
         return [field.function for field in self.fields]
@@ -30,3 +31,12 @@ class Sample:
     version: int  # of the mesh
     points: np.ndarray
     values: list[np.ndarray]  # of each field
+
+
+def squared_norms(function: Function, volume: np.ndarray) -> np.ndarray:
+    """Roughly the integral of its square over each element: the volume times the dofs' mean."""
+    squares, result = np.square(function.values).sum(axis=1), np.empty(len(volume))
+    for block in function.blocks:
+        # einsum, since BLAS would wake threads that then spin
+        result[block.elements] = np.einsum("ed->e", squares[block.dofs]) / block.dofs.shape[1]
+    return result * volume

@@ -104,7 +104,7 @@ def _check_volumes(volume: np.ndarray) -> None:
         )
 
 
-def check_finite(field: Function) -> None:
+def check_finite(field: Function, name: str = "the field") -> None:
     values = field.values
     if values.size == 0 or -_LARGEST <= values.min() <= values.max() <= _LARGEST:
         return
@@ -117,7 +117,7 @@ def check_finite(field: Function) -> None:
         "NaN" if np.isnan(found).any() else "Inf" if np.isinf(found).any() else "a value over 1e120"
     )
     raise ValueError(
-        f"the field has {what} in element {np.concatenate(elements).min()} "
+        f"{name} has {what} in element {np.concatenate(elements).min()} "
         f"({np.count_nonzero(bad)} such dofs): the solution has broken down, so check the solver "
         "and its time step"
     )

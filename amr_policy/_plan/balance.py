@@ -28,6 +28,7 @@ class Goal:
     # If given, the pass frees elements, provided that the whole plan then cuts the error or the
     # size of the mesh to this share.
     demand: float | None = None
+    reserved: float = 0.0  # of the budget, for moves that are still to come
 
 
 @dataclass(frozen=True)

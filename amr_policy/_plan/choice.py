@@ -63,13 +63,13 @@ def _reason_to_stop(now: Totals, goal: Goal, met: Balance, passes: int) -> str |
         if now.error <= met.least_error + 2 * REST * goal.tolerance:
             return "max_depth"
     if goal.budget - now.size < now.grain:
-        return "max_elements"
+        return "budget"
     adding = math.ceil(met.adding - 1e-6)
     if adding == 0:
         return "max_depth" if now.withheld > 0 else "resolved"
     few = adding * now.grain < WORTHWHILE * now.size
     slight = few and met.error > (1 - 2 * WORTHWHILE) * now.error
-    return "max_elements" if passes and slight and met.size > goal.budget - 1 else None
+    return "budget" if passes and slight and met.size > goal.budget - 1 else None
 
 
 def _best_k(moves: Moves, now: Totals, goal: Goal, team: Team, k: int, most: float) -> Plan:
@@ -81,7 +81,7 @@ def _best_k(moves: Moves, now: Totals, goal: Goal, team: Team, k: int, most: flo
         price = -team.max(-prices[top_k(prices, k, team)].min(initial=np.inf))
     plan = _add(moves, now, goal, team, int(min(k, offered, most)), price)
     if plan.count < min(k, offered):
-        return replace(plan, reason="min_depth" if plan.count < owed else "max_elements")
+        return replace(plan, reason="min_depth" if plan.count < owed else "budget")
     return replace(plan, reason="max_depth" if plan.count < k else "marked")
 
 
@@ -103,14 +103,14 @@ def _add(moves: Moves, now: Totals, goal: Goal, team: Team, wanted: int, price: 
         best = top_k(prices, wanted, team)
         count, added = team.sum(np.array([len(best), costs[best].sum()]))
         if added <= spare:
-            return Plan("max_elements", now.error, int(count), True, elements[best], kinds[best])
+            return Plan("budget", now.error, int(count), True, elements[best], kinds[best])
         wanted = fewer(int(count), spare, added)
 
 
 def _free(
     moves: Moves, now: Totals, goal: Goal, team: Team, met: Balance, passes: int, demand: float
 ) -> Plan:
-    nothing, within = Plan("max_elements", now.error), now.size <= goal.budget
+    nothing, within = Plan("budget", now.error), now.size <= goal.budget
     count = math.floor(met.freeing + 1e-6) if within else math.ceil(met.freeing - 1e-6)
     promise = min(met.error / (now.error or 1.0), 1.0)
     if goal.tolerance is not None or now.error == 0:

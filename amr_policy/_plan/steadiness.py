@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from amr_policy._anticipate.motion import Motion
-from amr_policy._mesh.observed import Sample, Snapshot
+from amr_policy._mesh.observed import Sample, Snapshot, squared_norms
 from amr_policy._mesh.snapshot import MeshSnapshot
 from amr_policy._tuning import AIMS, DEMANDS, RETURNED, SAME_MOTION, STEADY
 
@@ -87,16 +87,11 @@ class Steadiness:
 
 def _changes(left: Sample | None, now: Snapshot) -> tuple[np.ndarray, float]:
     """The squared L2 change of each field on this rank, and how far the points have moved."""
-    mesh, fields = now.mesh, now.functions()
+    mesh, fields = now.mesh, [each.function for each in now.fields + now.adjoints]
     if left is None or (left.version, left.points.shape) != (now.version, now.points.shape):
         return np.full(len(fields), np.inf), np.inf
-    squared = np.zeros(len(fields))
-    for k, (function, before) in enumerate(zip(fields, left.values, strict=True)):
-        change = np.square(function.values - before).sum(axis=1)
-        for block in function.blocks:
-            # einsum, here and below: BLAS would wake threads that then spin
-            total = np.einsum("ed,e->", change[block.dofs], mesh.volume[block.elements])
-            squared[k] += total / block.dofs.shape[1]
+    changes = [replace(f, values=f.values - v) for f, v in zip(fields, left.values, strict=True)]
+    squared = np.array([squared_norms(change, mesh.volume).sum() for change in changes])
     if np.array_equal(now.points, left.points):
         return squared, 0.0
     moved = np.sqrt(np.square(now.points - left.points).sum(axis=1).mean())

@@ -41,7 +41,7 @@ def test_k_takes_the_best_that_have_room_and_says_why_not_more():
     assert (plan.elements.tolist(), plan.reason) == ([3, 2], "marked")
     assert choose(single_splits(ways), now, Goal(k=4)).reason == "max_depth"
     plan = choose(single_splits(ways), now, Goal(budget=9, k=2))
-    assert (plan.elements.tolist(), plan.reason) == ([3], "max_elements")
+    assert (plan.elements.tolist(), plan.reason) == ([3], "budget")
 
 
 def test_a_budget_is_kept_for_the_later_levels_of_a_sharp_feature():

@@ -45,6 +45,9 @@ class Quadtree:
         block = Block(vertex_basis(SQUARE), np.arange(len(dofs)), dofs)
         return Function(values, (block,), continuous=False)
 
+    def adjoints(self):
+        return []
+
     def projecting(self):
         return nullcontext()
 
