@@ -93,5 +93,8 @@ class CxxProgram:
     def tree_elements(self, tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return tuple(tree.elements().T)
 
+    def uneven_splits(self, tree: Any) -> tuple[bool, bool]:
+        return tree.uneven_splits()
+
     def hangs_evenly(self, mesh: Any, trial: Callable[[np.ndarray], int]) -> bool:
         return mesh.ncmesh.hangs_evenly()
