@@ -2,12 +2,17 @@
 
 import math
 import pickle
+import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from operator import attrgetter
 from typing import Any, Protocol
 
 import numpy as np
+
+# An error that the ranks share is always one of these, whatever else it is.
+_KINDS = (ValueError, TypeError, OSError, UserWarning, RuntimeError)
 
 
 class Link(Protocol):
@@ -94,7 +99,10 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An exception on any rank is raised on all. The block itself must not communicate."""
+        """An exception on any rank is raised on all, with its class, its message and that rank.
+
+        The block itself must not communicate.
+        """
         if self.size == 1:
             yield
             return
@@ -106,13 +114,32 @@ class Team:
         first = self.size - int(self.max(0 if failure is None else self.size - self.rank))
         if first == self.size:
             return
-        kinds = (ValueError, TypeError, OSError, UserWarning)
-        kind = next((k for k in kinds if isinstance(failure, k)), RuntimeError)
-        kind, message = self._gather((kind, str(failure)) if self.rank == first else None)[first]
-        raise kind(f"on rank {first}: {message}") from failure
+        theirs = self._gather(_describe(failure) if self.rank == first else None)
+        raise _rebuild(first, *theirs[first]) from failure
 
 
 ALONE = Team()
+
+
+def _describe(error: BaseException | None) -> tuple[list[tuple[str, str]], str]:
+    """The names of its class and of the bases, and its message. It may not survive pickling."""
+    return [(kind.__module__, kind.__qualname__) for kind in type(error).__mro__], str(error)
+
+
+def _rebuild(rank: int, kinds: list[tuple[str, str]], message: str) -> Exception:
+    """As the nearest of these classes that is known here and can be made from a message."""
+    message = f"on rank {rank}: {message or kinds[0][1]}"
+    error: Exception = RuntimeError(message)
+    for module, name in kinds:
+        with suppress(Exception):
+            kind = attrgetter(name)(sys.modules[module])
+            if not issubclass(kind, _KINDS):  # so that a program need catch only those
+                kind = type(name, (kind, RuntimeError), {"__module__": module})
+            if str(made := kind(message)) == message or isinstance(made, KeyError):
+                error = made
+                break
+    vars(error)["failed_rank"] = rank  # the C++ header then adds no traceback
+    return error
 
 
 def _alike(one: Any, other: Any) -> bool:

@@ -92,8 +92,40 @@ with pytest.raises(ValueError, match="differ in velocity"):
     amr.adapt(*[[1, 0], 0.1] * (comm.rank == 2))
 with pytest.raises(ValueError, match="differ in call"):
     amr.track(piece()) if comm.rank else amr.adapt()
+with pytest.raises(ValueError, match="differ in call"):
+    amr.Reset() if comm.rank == 1 else amr.step(0.0)
+with pytest.raises(TypeError, match="on rank 2: field must be"):
+    RefinementController(None if comm.rank == 2 else u, comm=comm)
 assert amr.adapt()
 assert amr._core.host.team.link.comm.Compare(comm) == MPI.CONGRUENT
+
+
+class Diverged(ArithmeticError):
+    pass
+
+
+class DivergedAt(Diverged):
+    def __init__(self, step):
+        super().__init__(f"diverged at step {step}")
+
+
+# The program's own error keeps its message, and its class if a message is enough to make one.
+amr = RefinementController(piece(), max_elements=600, comm=comm)
+for error, kind in [
+    (Diverged("too large a step"), Diverged),
+    (DivergedAt(7), Diverged),
+    (FileNotFoundError("no initial data"), FileNotFoundError),
+    (Exception("plain"), RuntimeError),
+]:
+
+    def project(error=error):
+        if comm.rank == 1:
+            raise error
+
+    with pytest.raises(kind) as caught:
+        amr.fit(project)
+    assert str(caught.value) == f"on rank 1: {error}"
+    assert caught.value.__cause__ is caught.value.__context__ is (error if comm.rank == 1 else None)
 
 if comm.allreduce(1) == 3 and comm.rank == 0:
     print("all 3 ranks agree")
