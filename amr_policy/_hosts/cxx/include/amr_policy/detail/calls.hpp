@@ -53,8 +53,10 @@ auto InProgram(const Callback &callback) {
   }
 }
 
-/// A refusal is its message alone. Anything else comes with Python's traceback.
+/// A refusal, or an error that the ranks have shared, is its message alone. Anything else comes
+/// with Python's traceback.
 inline std::string Message(const py::error_already_set &error) {
+  if (py::hasattr(error.value(), "failed_rank")) return py::str(error.value());
   if (error.matches(PyExc_ImportError)) {
     return "the program's Python cannot import amr_policy (" + std::string(py::str(error.value())) +
            "): install it there";
@@ -67,8 +69,9 @@ inline std::string Message(const py::error_already_set &error) {
 template <class Work>
 auto InPython(const Work &work) {
   const NoTraps no_traps;
-  const KeptInterrupt interrupt(StartPython());
-  if (!Py_IsInitialized()) {
+  StartPython();
+  const KeptInterrupt interrupt(!python_is_ours);
+  if (!PythonRuns()) {
     throw Error("the program has finalised Python: do that after the last use of a controller");
   }
   const py::gil_scoped_acquire gil;
@@ -83,7 +86,7 @@ auto InPython(const Work &work) {
 /// An owner that may end on any thread, and even after Python.
 inline std::shared_ptr<void> Hold(py::object object) {
   return {new py::object(std::move(object)), [](py::object *held) {
-            if (Py_IsInitialized()) {
+            if (PythonRuns()) {
               const py::gil_scoped_acquire gil;
               *held = py::object();
             }

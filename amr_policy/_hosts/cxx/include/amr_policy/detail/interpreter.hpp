@@ -6,11 +6,12 @@
 #include <signal.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <cstdlib>
-#include <mutex>
 #include <string>
 
 #include "amr_policy/controller.hpp"
+#include "amr_policy/detail/handover.hpp"
 
 #if !defined(AMR_POLICY_PYTHON) || !defined(AMR_POLICY_HEADERS)
 #error "compile with $(amr-policy config --cxxflags), or link the target amr_policy::amr_policy"
@@ -44,7 +45,7 @@ inline void Check(const PyStatus &status) {
 /// numpy's modules look for Python's symbols globally, and we may be part of a plug-in.
 inline void PublishPythonSymbols() {
   Dl_info library;
-  if (dladdr(reinterpret_cast<void *>(&Py_IsInitialized), &library)) {
+  if (dladdr(reinterpret_cast<void *>(&Py_GetVersion), &library)) {
     dlopen(library.dli_fname, RTLD_NOW | RTLD_NOLOAD | RTLD_GLOBAL);
   }
 }
@@ -67,22 +68,28 @@ inline void Initialize(const std::string &executable) {
   Check(status);
 }
 
-/// Whether Python is the program's own. Otherwise it is started, and never finalised: numpy could
-/// not be imported a second time, and a static controller may outlive main().
-inline bool StartPython() {
-  static const bool hosted = [] {
-    if (Py_IsInitialized()) return true;
-    const std::string executable = PythonExecutable();
-    if (access(executable.c_str(), X_OK) != 0) {
-      throw Error("this program was built for the Python at " + executable +
-                  ", which is not there: restore that environment, or build the program anew");
+/// The program may start Python again, but the objects of the first one are gone for good.
+inline std::atomic<bool> python_has_ended{false};
+
+inline bool PythonRuns() { return !python_has_ended && (python_is_ours || Py_IsInitialized()); }
+
+/// Unless the program has done so. We never finalise it: numpy could not be imported a second
+/// time, and a static controller may outlive main().
+inline void StartPython() {
+  [[maybe_unused]] static const int once = [] {
+    if (!Py_IsInitialized()) {
+      const std::string executable = PythonExecutable();
+      if (access(executable.c_str(), X_OK) != 0) {
+        throw Error("this program was built for the Python at " + executable +
+                    ", which is not there: restore that environment, or build the program anew");
+      }
+      PublishPythonSymbols();
+      Initialize(executable);
+      PyEval_SaveThread();
+      python_is_ours = true;
     }
-    PublishPythonSymbols();
-    Initialize(executable);
-    PyEval_SaveThread();
-    return false;
+    return Py_AtExit([] { python_has_ended = true; });
   }();
-  return hosted;
 }
 
 /// Importing `signal` takes over a SIGINT that has no handler. Do it first, and give that back.
@@ -92,7 +99,7 @@ inline void ImportSignal() {
   const py::module_ signal = py::module_::import("signal");
   sigaction(SIGINT, nullptr, &after);
   if (after.sa_handler == before.sa_handler) return;
-  if (StartPython()) {  // signal.signal works only on the thread that has started Python
+  if (!python_is_ours) {  // signal.signal works only on the thread that has started Python
     const py::module_ threading = py::module_::import("threading");
     if (!threading.attr("current_thread")().is(threading.attr("main_thread")())) return;
   }
