@@ -17,7 +17,8 @@ static_assert(std::is_same_v<mfem::real_t, double>, "amr_policy needs MFEM in do
 
 namespace amr_policy {
 
-/// A number, one for each element attribute, a Coefficient, or a function of an element's centre.
+/// A number, one for each element attribute, a Coefficient, a GridFunction, or a function of an
+/// element's centre.
 struct ByRegion {
   using ByAttribute = std::map<int, double>;
   using Function = std::function<double(const mfem::Vector &)>;
@@ -28,11 +29,15 @@ struct ByRegion {
   ByRegion(std::initializer_list<ByAttribute::value_type> numbers) : value(ByAttribute(numbers)) {}
   /// The coefficient must outlive the controller.
   ByRegion(mfem::Coefficient &coefficient) : value(&coefficient) {}
+  /// A scalar field on the controller's mesh. It must outlive the controller too.
+  ByRegion(const mfem::GridFunction &field) : value(&field) {}
   template <class F,
             class = std::enable_if_t<std::is_invocable_r_v<double, F, const mfem::Vector &>>>
   ByRegion(F function) : value(Function(std::move(function))) {}
 
-  std::variant<std::monostate, double, ByAttribute, mfem::Coefficient *, Function> value;
+  std::variant<std::monostate, double, ByAttribute, mfem::Coefficient *, const mfem::GridFunction *,
+               Function>
+      value;
 };
 
 struct Options {

@@ -53,6 +53,7 @@ inline py::object ToPython(const ByRegion &option) {
                           return result;
                         },
                         [](mfem::Coefficient *coefficient) { return View(coefficient); },
+                        [](const mfem::GridFunction *field) { return Wrap(field); },
                         [](const ByRegion::Function &function) { return OfCentres(function); },
                     },
                     option.value);
