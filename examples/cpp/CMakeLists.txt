@@ -1,11 +1,11 @@
 # cmake -S examples/cpp -B build -Damr_policy_DIR=$(amr-policy config --cmake-dir) \
-#       -DMFEM_DIR=<the folder with MFEMConfig.cmake>
+#       -DMFEM_DIR=<the folder with MFEMConfig.cmake, or the prefix of MFEM's make install>
 # cmake --build build
 cmake_minimum_required(VERSION 3.18)
 project(amr_policy_examples LANGUAGES CXX)
 
+find_package(amr_policy REQUIRED)  # first, so that an MFEM with only config.mk is found too
 find_package(MFEM 4.8 REQUIRED)
-find_package(amr_policy REQUIRED)
 
 # The MFEM in PyMFEM's wheel names a zlib of the machine that built it, and has no need of that.
 if(MFEM_DIR MATCHES "/mfem/external/ser/")
@@ -17,7 +17,12 @@ endif()
 add_library(controller STATIC)
 target_link_libraries(controller PRIVATE amr_policy::amr_policy PUBLIC amr_policy::headers mfem)
 
-foreach(example poisson advection)
+set(examples poisson advection)
+if(MFEM_USE_MPI)
+  list(APPEND examples parallel_heat)
+endif()
+
+foreach(example IN LISTS examples)
   add_executable(${example} ${example}.cpp)
   target_link_libraries(${example} PRIVATE controller)
 endforeach()

@@ -6,6 +6,9 @@
 # The flags come from the `amr-policy` command that belongs to this folder. If that is neither in
 # the same environment's bin/ nor on the PATH, give it as -DAMR_POLICY_COMMAND=.
 
+# A later find_package(MFEM) then also finds an MFEM that has only config.mk.
+list(APPEND CMAKE_MODULE_PATH "${CMAKE_CURRENT_LIST_DIR}")
+
 if(TARGET amr_policy::amr_policy)
   return()
 endif()
