@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 CXX_SOURCES = $(shell find amr_policy examples tests -name '*.[ch]pp')
+# conda-forge's MFEM with MPI, for the C++ tests on a ParMesh. They skip without it.
+MFEM_MPI := .venv/mfem-mpi
+MICROMAMBA := $(shell command -v micromamba)
 
 .PHONY: demo test lint types
 
 demo: .venv/.plot
 	$(BIN)/amr-policy demo
 
-test: lint types
+test: lint types $(if $(AMR_POLICY_MFEM),,$(if $(MICROMAMBA),$(MFEM_MPI)/.installed))
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
@@ -20,6 +23,12 @@ types: .venv/.dev
 	rm -rf build
 	$(BIN)/pip install --quiet --no-deps --target build/installed .
 	$(BIN)/mypy build/installed/amr_policy
+
+$(MFEM_MPI)/.installed: | $(BIN)/pip
+	rm -rf $(MFEM_MPI)
+	$(MICROMAMBA) create --quiet --yes --prefix "$(CURDIR)/$(MFEM_MPI)" \
+		--override-channels --channel conda-forge "mfem=4.8=mpi_mpich*"
+	touch $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

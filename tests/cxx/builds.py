@@ -1,20 +1,26 @@
-"""Building and running driver.cpp, against the wheel's MFEM or an installed one."""
+"""Building and running C++ programs, against the wheel's MFEM or an installed one."""
 
 import importlib.util
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
 HERE = Path(__file__).parent
 WHEEL = Path(importlib.util.find_spec("mfem").origin).parent / "external" / "ser"
-# Further builds to test: the prefixes of `make install`, separated as in PATH.
-INSTALLED = [Path(path) for path in os.environ.get("AMR_POLICY_MFEM", "").split(os.pathsep) if path]
+ROOT, PROGRAMS = HERE.parents[1], Path(sys.executable).parent
+PATH = f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"
+CXX = os.environ.get("CXX", "c++")
+# Further builds to test: the prefixes of `make install`, separated as in PATH. By default there is
+# the one that `make test` installs.
+NAMED = [Path(path) for path in os.environ.get("AMR_POLICY_MFEM", "").split(os.pathsep) if path]
+INSTALLED = NAMED or [stamp.parent for stamp in ROOT.glob(".venv/mfem-mpi/.installed")]
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Werror"]
 
 
@@ -29,6 +35,24 @@ def run(*command, **options):
     )
     assert done.returncode == 0, f"status {done.returncode}\n{done.stdout}{done.stderr}"
     return done.stdout
+
+
+def shell(line, folder, **variables):
+    return run("sh", "-ec", line, cwd=folder, env=os.environ | {"PATH": PATH} | variables)
+
+
+def snippets(language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs/cpp.md").read_text(), re.DOTALL)
+
+
+def build_examples(folder, mfem_dir, *targets):
+    """By the manual's command. It returns the folder with the programs and libcontroller.a."""
+    (configure,) = (lines for lines in snippets("sh") if lines.startswith("cmake"))
+    configure = configure.replace("-S .", f"-S {shlex.quote(str(ROOT / 'examples/cpp'))}")
+    build = " ".join(["cmake --build build", *(f"--target {target}" for target in targets)])
+    flags = " ".join([*WARNINGS, os.environ.get("CXXFLAGS", "")])
+    shell(configure + build, folder, CXXFLAGS=flags, MFEM_DIR=str(mfem_dir))
+    return folder / "build"
 
 
 @cache
@@ -48,32 +72,38 @@ class Mfem:
     includes: list[str]
     libraries: list[str]
     mpiexec: str | None = None
+    variables: dict[str, str] = field(default_factory=dict)  # for its compiler
 
 
 def mfem_at(prefix):
     if prefix == WHEEL:
         libraries = [f"-L{WHEEL}/lib", "-lmfem", f"-Wl,-rpath,{WHEEL}/lib"]
-        return Mfem(os.environ.get("CXX", "c++"), [f"-isystem{WHEEL}/include"], libraries)
+        return Mfem(CXX, [f"-isystem{WHEEL}/include"], libraries)
 
     def setting(name):
         rule = f"show: ; @echo $({name})"
         return run("make", "-s", "-f", prefix / "share/mfem/config.mk", "--eval", rule, "show")
 
-    compiler, mpiexec = shutil.which(setting("MFEM_CXX").strip()), None
+    # The venv has an MPI of its own, and conda's mpicxx names a compiler that is not installed.
+    variables = {"PATH": f"{prefix / 'bin'}{os.pathsep}{PATH}"}
+    variables |= {"MPICH_CXX": CXX} if (prefix / "conda-meta").is_dir() else {}
+    path = f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}"
+    compiler, mpiexec = shutil.which(setting("MFEM_CXX").strip(), path=path), None
     if setting("MFEM_USE_MPI").strip() == "YES":
         mpiexec = shutil.which("mpiexec", path=Path(compiler).parent)
     includes = [flag.replace("-I", "-isystem", 1) for flag in setting("MFEM_INCFLAGS").split()]
     includes += [flag for flag in setting("MFEM_CXXFLAGS").split() if flag.startswith("-D")]
-    return Mfem(compiler, includes, setting("MFEM_LIBS").split(), mpiexec)
+    return Mfem(compiler, includes, setting("MFEM_LIBS").split(), mpiexec, variables)
 
 
-def compiler_of(mfem):
-    return [mfem.compiler, "-std=c++17", *shlex.split(os.environ.get("CXXFLAGS", ""))]
+def compile_with(mfem, *arguments):
+    flags = ["-std=c++17", *shlex.split(os.environ.get("CXXFLAGS", ""))]
+    run(mfem.compiler, *flags, *arguments, env=os.environ | mfem.variables)
 
 
 def compile_source(mfem, source, target, *more):
     flags = [*WARNINGS, *config("--cxxflags"), "-DAMR_POLICY_SEPARATE", *mfem.includes, *more]
-    run(*compiler_of(mfem), *flags, "-c", source, "-o", target)
+    compile_with(mfem, *flags, "-c", source, "-o", target)
     return target
 
 
@@ -82,27 +112,56 @@ def compile_definitions(mfem, folder):
     return compile_source(mfem, source, folder / "definitions.o")
 
 
+def build_program(mfem, name, folder, definitions, *flags):
+    """From the source of that name beside this file."""
+    own = compile_source(mfem, HERE / f"{name}.cpp", folder / f"{name}.o", *flags)
+    compile_with(mfem, own, definitions, *mfem.libraries, *config("--ldflags"), "-o", folder / name)
+    return folder / name
+
+
 @dataclass(frozen=True)
-class Driver:
-    program: Path
-    mpiexec: str | None = None
+class Launcher:
+    """Runs a program on several ranks, and ends it if they hang."""
+
+    mpiexec: str
+    preload: Path
 
     @classmethod
-    def build(cls, mfem, folder, definitions, parallel=False):
-        program, flags = folder / "driver", ["-DPARALLEL"] * parallel
-        own = compile_source(mfem, HERE / "driver.cpp", folder / "driver.o", *flags)
-        libraries = [*mfem.libraries, *config("--ldflags")]
-        run(*compiler_of(mfem), own, definitions, *libraries, "-o", program)
-        return cls(program, mfem.mpiexec if parallel else None)
+    def build(cls, mfem, folder):
+        library = folder / "yielding.so"
+        run(CXX, "-shared", "-fPIC", HERE / "yielding.cpp", "-ldl", "-o", library)
+        return cls(mfem.mpiexec, library)
+
+    def run(self, ranks, *command, **variables):
+        variables |= {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
+        variables["MPIEXEC_TIMEOUT"] = os.environ.get("MPIEXEC_TIMEOUT", "600")
+        if "ASAN_OPTIONS" not in os.environ:  # the sanitizer must be the first library
+            variables["LD_PRELOAD"] = str(self.preload)
+        return run(self.mpiexec, "-n", ranks, *command, env=bare_environment() | variables)
+
+
+@dataclass(frozen=True)
+class Driver:
+    """driver.cpp. With a launcher it uses MFEM's parallel classes."""
+
+    program: Path
+    launcher: Launcher | None = None
+
+    @classmethod
+    def build(cls, mfem, folder, definitions, launcher=None):
+        flags = ["-DPARALLEL"] if launcher else []
+        return cls(build_program(mfem, "driver", folder, definitions, *flags), launcher)
 
     def play(self, script, ranks=1, **variables):
         """For each line, a reply from each rank. What the program prints is left in `output`."""
         folder = self.program.parent
         (folder / "script").write_text("\n".join(script) + "\n")
-        launcher = [self.mpiexec, "-n", ranks] if self.mpiexec else []
-        command = [*launcher, self.program, folder / "script", folder / "replies"]
-        variables |= {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
-        (folder / "output").write_text(run(*command, env=bare_environment() | variables))
+        command = [self.program, folder / "script", folder / "replies"]
+        if self.launcher:
+            output = self.launcher.run(ranks, *command, **variables)
+        else:
+            output = run(*command, env=bare_environment() | variables)
+        (folder / "output").write_text(output)
         texts = [(folder / f"replies.{rank}").read_text() for rank in range(ranks)]
         return list(zip(*(map(json.loads, text.splitlines()) for text in texts), strict=True))
 

@@ -15,9 +15,11 @@ def expected(script):
     return list(twin.play(script))
 
 
-def play_all(driver, scripts, ranks=1):
+def play_all(driver, scripts, ranks=1, device=None):
     """In one process, since starting takes longer than most scripts."""
-    replies = iter(driver.play([line for script in scripts.values() for line in script], ranks))
+    first = [f"device {device}"] if device else []
+    lines = [line for script in scripts.values() for line in script]
+    replies = iter(driver.play(first + lines, ranks)[len(first) :])
     return {name: [next(replies) for _ in script] for name, script in scripts.items()}
 
 

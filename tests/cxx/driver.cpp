@@ -4,15 +4,19 @@
 //
 // Each line is a command, which gets one line of JSON in REPLIES.<rank>. Its "value" is the same on
 // all ranks. Its "rows" are this rank's elements, each beginning with a point inside the element.
-// With -DPARALLEL it uses MFEM's parallel classes.
+// With -DPARALLEL it uses MFEM's parallel classes. `on RANK A else B` gives the ranks different
+// commands. A new option goes into AddController, and a new method of the controller into Call.
 
+#include <Python.h>
 #include <signal.h>
 
+#include <algorithm>
 #include <amr_policy.hpp>
 #include <cfenv>
 #include <chrono>
 #include <ctime>
 #include <fstream>
+#include <future>
 #include <iomanip>
 #include <iterator>
 #include <sstream>
@@ -22,12 +26,6 @@
 #else
 #define PAR(Class) mfem::Class
 #endif
-
-extern "C" void Py_InitializeEx(int);
-extern "C" int PyRun_SimpleStringFlags(const char *, void *);
-extern "C" int Py_FinalizeEx();
-extern "C" int PyGILState_Ensure();
-extern "C" void PyGILState_Release(int);
 
 namespace {
 
@@ -65,16 +63,30 @@ Reply Say(const amr_policy::AdaptResult &r) {
 /// The program's own kind of mesh, which the header has never heard of.
 struct OwnMesh : PAR(Mesh) {
 #ifdef PARALLEL
-  OwnMesh(mfem::Mesh &whole, MPI_Comm comm) : ParMesh(comm, whole) {}
+  OwnMesh(mfem::Mesh &whole, MPI_Comm comm, int *owners) : ParMesh(comm, whole, owners) {}
 #else
   explicit OwnMesh(mfem::Mesh &whole) : Mesh(whole) {}
 #endif
 };
 
+#ifdef PARALLEL
+/// The rank of each element, or nothing if that is left to METIS.
+std::vector<int> Owners(const mfem::Mesh &whole, const std::string &how) {
+  std::vector<int> owners;
+  for (int e = 0; e < whole.GetNE() && how != "even"; e++) {
+    const bool is_box = mfem::Geometry::IsTensorProduct(whole.GetElementGeometry(e));
+    if (how == "by_shape") owners.push_back(is_box);
+    if (how == "one_element") owners.push_back(e == whole.GetNE() / 2);
+    if (how == "all_on_0" || how == "all_on_1") owners.push_back(how == "all_on_1");
+  }
+  return owners;
+}
+#endif
+
 /// All that lives on one mesh. It goes in the reverse order of its making.
 class Scene {
  public:
-  explicit Scene(const Words &w) {  // FILE HAS_TREE CURVATURE
+  explicit Scene(const Words &w) {  // FILE HAS_TREE CURVATURE [PARTITION]
     mfem::Mesh whole(w[1].c_str(), 1, 1);
     if (std::stoi(w[3])) whole.SetCurvature(std::stoi(w[3]));
     if (std::stoi(w[2])) whole.EnsureNCMesh(true);
@@ -84,7 +96,8 @@ class Scene {
       MPI_Comm_split(MPI_COMM_WORLD, 0, -rank, &comm);
       return comm;
     }();
-    mesh_ = &Make<OwnMesh>(whole, reversed);
+    std::vector<int> owners = Owners(whole, w.size() > 4 ? w[4] : "even");
+    mesh_ = &Make<OwnMesh>(whole, reversed, owners.empty() ? nullptr : owners.data());
 #else
     mesh_ = &Make<OwnMesh>(whole);
 #endif
@@ -122,6 +135,10 @@ class Scene {
       mfem::Array<mfem::Refinement> first;
       if (rank == 0) first.Append(mfem::Refinement(0, std::stoi(w[1]), std::stod(w[2])));
       mesh_->GeneralRefinement(first, 1);
+    } else if (command == "shorten") {  // so that it no longer fits its space
+      vectors_.at(w[1])->SetSize(vectors_.at(w[1])->Size() - 1);
+    } else if (command == "forget") {
+      fields_.erase(w[1]);
     } else if (command == "update") {
       for (auto &entry : fields_) entry.second->FESpace()->Update(), entry.second->Update();
     } else if (command == "controller") {
@@ -163,7 +180,11 @@ class Scene {
   void Project() {
     int first = 0;
     for (auto &[name, field] : fields_) {
-      auto fronts = Fronts(field->VectorDim(), first++);
+      const mfem::FiniteElementCollection &collection = *field->FESpace()->FEColl();
+      const bool mapped =
+          collection.GetRangeType(mesh_->Dimension()) == mfem::FiniteElement::VECTOR;
+      auto fronts = Fronts(mapped ? sdim_ : field->FESpace()->GetVDim(), first++);
+      field->HostWrite();
       field->ProjectCoefficient(fronts);
       Vector true_dofs;
       field->GetTrueDofs(true_dofs);
@@ -249,6 +270,7 @@ class Scene {
     const auto rising = [](const Vector &x) { return 1 + 2 * x[0] * x[0]; };
     if (text == "function") return rising;
     if (text == "coefficient") return Make<mfem::FunctionCoefficient>(rising);
+    if (fields_.count(text)) return *fields_.at(text);
     if (text == "attributes") return {{1, 2}, {2, 1}};
     if (text == "throws") return [](const Vector &) -> double { throw std::bad_cast(); };
     return std::stod(text);
@@ -279,6 +301,7 @@ class Scene {
       if (key == "interval") options.interval = std::stod(text);
 #ifdef PARALLEL
       if (key == "rebalance") options.rebalance = true;
+      if (key == "comm") options.comm = MPI_COMM_SELF;
 #endif
     }
     amr_policy::Fields observed(fields);
@@ -314,12 +337,15 @@ class Scene {
     if (w[0] == "adapt") return Say(amr.Adapt(velocity, horizon, wave_speed));
     if (w[0] == "step") return Say(amr.Step(std::stod(w[1]), velocity));
     if (w[0] == "fit") return Say(amr.Fit([&] { Project(); }));
+    if (w[0] == "fit_idle") return Say(amr.Fit([] {}));
     if (w[0] == "fit_throws") return Say(amr.Fit([] { throw std::bad_cast(); }));
+    if (w[0] == "fit_fails") return Say(amr.Fit([] { throw std::out_of_range("no such table"); }));
     if (w[0] == "mark") {
       const auto marks = amr.Mark(std::stoi(w[1]), velocity, horizon, wave_speed);
       for (int e : marks) reply.rows.push_back(Point(e));
     } else if (w[0] == "score") {
       const Vector scores = amr.Score(velocity, horizon, wave_speed);
+      scores.HostRead();
       for (int e = 0; e < scores.Size(); e++) {
         reply.rows.emplace_back(Point(e)).push_back(scores[e]);
       }
@@ -413,10 +439,29 @@ std::string MarkSeparateMeshes(int k) {
 }
 #endif
 
+void StartPython(const std::string &how) {
+  if (how == "plainly") Py_InitializeEx(1);
+  if (how == "if_needed" && !Py_IsInitialized()) Py_Initialize();
+  if (how == "configured") {
+    PyConfig config;
+    PyConfig_InitPythonConfig(&config);
+    Py_InitializeFromConfig(&config);
+    PyConfig_Clear(&config);
+  }
+}
+
 std::unique_ptr<Scene> scene;
 
 Reply Play(const Words &w, const std::string &line) {
-  if (w[0] == "mesh") {
+  if (w[0] == "on") {  // RANK COMMAND... [else COMMAND...]
+    const auto other = std::find(w.begin(), w.end(), "else");
+    if (std::stoi(w[1]) == rank) return Play({w.begin() + 2, other}, line);
+    if (other != w.end()) return Play({other + 1, w.end()}, line);
+  } else if (w[0] == "in_thread") {
+    return std::async(std::launch::async, Play, Words(w.begin() + 1, w.end()), line).get();
+  } else if (w[0] == "device") {  // as the first line
+    static const mfem::Device device(w[1]);
+  } else if (w[0] == "mesh") {
     scene = std::make_unique<Scene>(w);
   } else if (w[0] == "process") {
     return {ProcessState(), {}};
@@ -431,9 +476,11 @@ Reply Play(const Words &w, const std::string &line) {
   } else if (w[0] == "trap") {
     feenableexcept(FE_DIVBYZERO | FE_INVALID);
   } else if (w[0] == "start_python") {
-    Py_InitializeEx(1);
+    StartPython(w.size() > 1 ? w[1] : "plainly");
+  } else if (w[0] == "python_with_gil") {  // as the thread that has started Python may
+    return {std::to_string(PyRun_SimpleString(line.c_str() + line.find(' ') + 1)), {}};
   } else if (w[0] == "python") {
-    const int gil = PyGILState_Ensure();
+    const PyGILState_STATE gil = PyGILState_Ensure();
     const int status = PyRun_SimpleStringFlags(line.c_str() + 7, nullptr);
     PyGILState_Release(gil);
     return {std::to_string(status), {}};
@@ -469,6 +516,8 @@ int main(int, char *argv[]) {
       reply = Play({std::istream_iterator<std::string>(words), {}}, line);
     } catch (const amr_policy::Error &error) {
       reply.value = "{\"refused\":" + Quoted(error.what()) + "}";
+    } catch (const std::out_of_range &error) {
+      reply.value = Quoted(error.what());
     } catch (const std::bad_cast &) {
       reply.value = Quoted("the program's own exception");
     }
@@ -483,6 +532,7 @@ int main(int, char *argv[]) {
     warnings.str("");
   }
   mfem::err.SetStream(std::cerr);
+  if (mfem::Device::IsEnabled()) scene.reset();  // it must go before the device does
 #ifdef PARALLEL
   scene.reset();
   mfem::Hypre::Finalize();

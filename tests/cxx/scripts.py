@@ -48,7 +48,7 @@ def _on_mesh(name, family, **options):
     return [*scene.start, scene.field(family=family), budget, *looks, *scene.there_and_on()]
 
 
-def _with(options, *lines, mesh="inline-quad", tree=True, fields=(("u", "L2"),)):
+def with_controller(options, *lines, mesh="inline-quad", tree=True, fields=(("u", "L2"),)):
     scene = Scene(mesh, tree)
     made = [scene.field(*field) if isinstance(field, tuple) else field for field in fields]
     return [*scene.start, *made, "project", f"controller {options}", *lines]
@@ -80,18 +80,20 @@ MESHES = {
 }
 
 MODES = {
-    "k": _with("u k=3", "adapt", "project", "adapt", "dump"),
-    "fraction": _with("u fraction=0.3 norm=h1 threads=2", "adapt", "dump"),
-    "tolerance": _with("u tolerance=0.003", *QUAD.there_and_on()),
-    "nc_limit": _with(f"{BUDGET} nc_limit=1", *QUAD.there_and_on()),
-    "nc_limit in 3D": _with(
+    "k": with_controller("u k=3", "adapt", "project", "adapt", "dump"),
+    "fraction": with_controller("u fraction=0.3 norm=h1 threads=2", "adapt", "dump"),
+    "tolerance": with_controller("u tolerance=0.003", *QUAD.there_and_on()),
+    "nc_limit": with_controller(f"{BUDGET} nc_limit=1", *QUAD.there_and_on()),
+    "nc_limit in 3D": with_controller(
         "u max_elements=200 nc_limit=1", *HEX.there_and_on(), mesh="inline-hex"
     ),
-    "rebalance": _with(f"{BUDGET} rebalance=1", *QUAD.there_and_on("vector", "0.1")),
-    "apply": _with("u fraction=0.5 max_elements=60", *AGAIN * 4, "dump"),
-    "step": _with(f"{BUDGET} max_depth=2 remesh_cost=2", *QUAD.time_loop(16)),
-    "step, told": _with(f"{BUDGET} interval=0.03", *QUAD.time_loop(8, "braces"), "reset", "step 0"),
-    "velocities": _with(
+    "rebalance": with_controller(f"{BUDGET} rebalance=1", *QUAD.there_and_on("vector", "0.1")),
+    "apply": with_controller("u fraction=0.5 max_elements=60", *AGAIN * 4, "dump"),
+    "step": with_controller(f"{BUDGET} max_depth=2 remesh_cost=2", *QUAD.time_loop(16)),
+    "step, told": with_controller(
+        f"{BUDGET} interval=0.03", *QUAD.time_loop(8, "braces"), "reset", "step 0"
+    ),
+    "velocities": with_controller(
         BUDGET,
         *(
             f"score {kind} 0.1"
@@ -101,65 +103,82 @@ MODES = {
         "adapt v 0.1 0.2",
         fields=TWO,
     ),
-    "regions": _with(
+    "regions": with_controller(
         f"{BUDGET} weight=coefficient max_depth=function min_depth=1", *QUAD.there_and_on()
     ),
-    "attributes": _with(
+    "a field as weight": with_controller(
+        f"{BUDGET} weight=w", "track w", *QUAD.there_and_on(), fields=[("u", "L2"), ("w", "H1")]
+    ),
+    "attributes": with_controller(
         "u max_elements=60 weight=attributes max_depth=attributes",
         *Scene("beam-quad").there_and_on(),
         mesh="beam-quad",
     ),
-    "anisotropic": _with(f"{BUDGET} anisotropic=1 max_depth=3 rebalance=1", *QUAD.there_and_on()),
-    "anisotropic Apply": _with("u fraction=0.5 anisotropic=1 nc_limit=2", *AGAIN * 3, "dump"),
-    "anisotropic step": _with(f"{BUDGET} anisotropic=1 interval=0.03", *QUAD.time_loop(8)),
-    "anisotropic slivers": _with(
+    "anisotropic": with_controller(
+        f"{BUDGET} anisotropic=1 max_depth=3 rebalance=1", *QUAD.there_and_on()
+    ),
+    "anisotropic Apply": with_controller(
+        "u fraction=0.5 anisotropic=1 nc_limit=2", *AGAIN * 3, "dump"
+    ),
+    "anisotropic step": with_controller(
+        f"{BUDGET} anisotropic=1 interval=0.03", *QUAD.time_loop(8)
+    ),
+    "anisotropic slivers": with_controller(
         "u fraction=0.2 anisotropic=1 norm=h1", *AGAIN * 8, "dump", fields=TWO[:1]
     ),
-    "anisotropic in 3D": _with(
+    "anisotropic in 3D": with_controller(
         "u max_elements=200 anisotropic=1 max_depth=2", *HEX.there_and_on(), mesh="inline-hex"
     ),
-    "window policy": _with("u policy=ipn-static k=2", "score", "adapt", "dump"),
-    "two controllers": _with("u k=2", "adapt", "controller u k=5", "adapt", "dump"),
-    "moved vertices": _with(BUDGET, "stretch", *QUAD.there_and_on()),
+    "window policy": with_controller("u policy=ipn-static k=2", "score", "adapt", "dump"),
+    "two controllers": with_controller("u k=2", "adapt", "controller u k=5", "adapt", "dump"),
+    "moved vertices": with_controller(BUDGET, "stretch", *QUAD.there_and_on()),
 }
 
 FIELDS = {
-    "list": _with("u v max_elements=120 component=0 component=1", *QUAD.there_and_on(), fields=TWO),
-    "component": _with("v k=4 component=1", "score", fields=TWO),
-    "complex": _with(BUDGET, *QUAD.there_and_on(), fields=["complex u H1_2D_P2 1 0"]),
-    "ND": _with(f"{BUDGET} norm=h1 rebalance=1", "adapt", "dump", fields=[("u", "ND", 3)]),
-    "RT": _with(BUDGET, "adapt", "dump", fields=[("u", "RT")]),
-    "ND on tetrahedra": _with("u k=4", "score", "adapt", mesh="beam-tet", fields=[("u", "ND", 2)]),
-    "tracked": _with(
+    "list": with_controller(
+        "u v max_elements=120 component=0 component=1", *QUAD.there_and_on(), fields=TWO
+    ),
+    "component": with_controller("v k=4 component=1", "score", fields=TWO),
+    "complex": with_controller(BUDGET, *QUAD.there_and_on(), fields=["complex u H1_2D_P2 1 0"]),
+    "ND": with_controller(
+        f"{BUDGET} norm=h1 rebalance=1", "adapt", "dump", fields=[("u", "ND", 3)]
+    ),
+    "RT": with_controller(BUDGET, "adapt", "dump", fields=[("u", "RT")]),
+    "ND on tetrahedra": with_controller(
+        "u k=4", "score", "adapt", mesh="beam-tet", fields=[("u", "ND", 2)]
+    ),
+    "tracked": with_controller(
         f"{BUDGET} rebalance=1", "track v", "forms u", *QUAD.there_and_on(), fields=TWO
     ),
-    "quadrature": _with(
+    "quadrature": with_controller(
         f"{BUDGET} rebalance=1",
         *["track q", *QUAD.there_and_on(), "apply", "update", "dump"],
         fields=[("u", "L2"), "quadrature q 4 2"],
     ),
-    "blocks": _with(BUDGET, "track x v", *QUAD.there_and_on(), fields=[*TWO, "blocks x u v"]),
-    "true dofs": _with(
+    "blocks": with_controller(
+        BUDGET, "track x v", *QUAD.there_and_on(), fields=[*TWO, "blocks x u v"]
+    ),
+    "true dofs": with_controller(
         BUDGET, "true_dofs x u", "times x 2", "adapt", "times x 3", "score", "dump", fields=TWO[:1]
     ),
-    "blocks of true dofs": _with(
+    "blocks of true dofs": with_controller(
         BUDGET,
         *["track x v", "fit", "times x 3", "score", "dump"],
         fields=[*TWO, "true_blocks x u v"],
     ),
-    "Bernstein": _with(BUDGET, "adapt", "adapt", fields=["field u H1Pos_2D_P2 1 0"]),
+    "Bernstein": with_controller(BUDGET, "adapt", "adapt", fields=["field u H1Pos_2D_P2 1 0"]),
 }
 
 CONFORMING = {
     "conforming segments": _on_mesh("inline-segment", "H1", tree=False),
-    "conforming quads": _with(BUDGET, *QUAD.there_and_on(), tree=False),
+    "conforming quads": with_controller(BUDGET, *QUAD.there_and_on(), tree=False),
     "conforming triangles": _on_mesh("inline-tri", "H1", tree=False),
     "conforming tetrahedra": _on_mesh("beam-tet", "L2", tree=False),
 }
 
 
 def _refused(options, *lines, **scene):
-    return _with(options, *lines[:-1], "dump", lines[-1], "dump", **scene)
+    return with_controller(options, *lines[:-1], "dump", lines[-1], "dump", **scene)
 
 
 REFUSALS = {
@@ -169,15 +188,15 @@ REFUSALS = {
     "policy": _refused("u", "controller u policy=missing.onnx"),
     "no directions": _refused("u", "controller u policy=ipn-static anisotropic=1"),
     "components": _refused("u", "controller u component=3"),
-    "pyramids": _with("u", mesh="inline-pyramid", tree=False, fields=[("u", "L2", 0)]),
-    "NaN": _with("u", "times u nan", "adapt"),
+    "pyramids": with_controller("u", mesh="inline-pyramid", tree=False, fields=[("u", "L2", 0)]),
+    "NaN": with_controller("u", "times u nan", "adapt"),
     "no horizon": _refused("u", "adapt vector"),
     "scalar velocity": _refused("u", "adapt u 0.1"),
     "no goal": _refused("u k=1", "step 0"),
     "another mesh": _refused("u", "apply_elsewhere"),
-    "stale": _with("u", "refine 3 0.5", "adapt"),
+    "stale": with_controller("u", "refine 3 0.5", "adapt"),
     "uneven split": _refused("u", "refine 3 0.3", "update", "adapt"),
-    "trace space": _with("u", "field t RT_Trace_2D_P1 1 0", "track t"),
+    "trace space": with_controller("u", "field t RT_Trace_2D_P1 1 0", "track t"),
 }
 
 SCRIPTS = MESHES | CONFORMING | MODES | FIELDS | REFUSALS

@@ -1,37 +1,29 @@
 """amr_policy.hpp against the wheel's MFEM. One file, so that all its tests share one build."""
 
-import os
-import re
-import shlex
-import sys
-from pathlib import Path
-
 import pytest
-from builds import HERE, WARNINGS, WHEEL, Driver, bare_environment, config, mfem_at, run
+from builds import (
+    PATH,
+    WARNINGS,
+    WHEEL,
+    Driver,
+    bare_environment,
+    build_examples,
+    config,
+    mfem_at,
+    run,
+    shell,
+    snippets,
+)
 from comparing import assert_alike, play_all, refusals
 from scripts import HEX, QUAD, REFUSALS, SCRIPTS
 
-ROOT, PROGRAMS = HERE.parents[1], Path(sys.executable).parent
 SMALL = [*QUAD.start, QUAD.field(), "project", "controller u max_elements=60"]
-PATH = f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"
-MFEM_DIR = WHEEL / "lib/cmake/mfem"
-
-
-def shell(line, folder, **variables):
-    environment = os.environ | {"PATH": PATH, "MFEM_DIR": str(MFEM_DIR)} | variables
-    return run("sh", "-ec", line, cwd=folder, env=environment)
-
-
-def snippets(language):
-    return re.findall(f"```{language}\n(.*?)```", (ROOT / "docs/cpp.md").read_text(), re.DOTALL)
+MFEM_DIR = str(WHEEL / "lib/cmake/mfem")
 
 
 @pytest.fixture(scope="module")
 def examples(tmp_path_factory):
-    folder, source = tmp_path_factory.mktemp("examples"), ROOT / "examples/cpp"
-    configure = snippets("sh")[1].replace("-S .", f"-S {shlex.quote(str(source))}")
-    shell(configure + "cmake --build build", folder, CXXFLAGS=" ".join(WARNINGS))
-    return folder / "build"
+    return build_examples(tmp_path_factory.mktemp("examples"), MFEM_DIR)
 
 
 @pytest.fixture(scope="module")
@@ -129,6 +121,18 @@ def test_a_program_may_run_python_itself(driver):
     assert "has finalised Python" in late["refused"]
 
 
+@pytest.mark.parametrize("how", ["plainly", "if_needed", "configured"])
+def test_a_program_may_start_python_after_its_first_controller(driver, how):
+    """Until then the GIL is free for any thread. A second Python is of no use to a controller."""
+    own = "python_with_gil import amr_policy, threading"
+    script = [*SMALL, "in_thread mark 1", f"start_python {how}", own, "adapt", own, "end_python"]
+    said = driver.values([*script, "start_python", "adapt"], PATH=PATH)
+    *_, before, adapted, after, _, _, late = said
+    assert (before, after) == (0, 0)
+    assert adapted[0] > 0
+    assert "has finalised Python" in late["refused"]
+
+
 def test_a_python_without_the_package_is_named(driver, tmp_path):
     hide = "python import sys; sys.modules['amr_policy'] = None"
     *_, made = driver.values(["start_python", hide, *SMALL], PATH=PATH)
@@ -166,7 +170,7 @@ def test_the_manuals_program_builds_and_runs(examples, tmp_path):
 def test_the_manuals_cmake_project_gets_the_definitions(tmp_path):
     (tmp_path / "app.cpp").write_text(snippets("cpp")[0])
     (tmp_path / "CMakeLists.txt").write_text(snippets("cmake")[0])
-    shell(snippets("sh")[1], tmp_path, CMAKE_EXPORT_COMPILE_COMMANDS="ON")
+    shell(snippets("sh")[1], tmp_path, MFEM_DIR=MFEM_DIR, CMAKE_EXPORT_COMPILE_COMMANDS="ON")
     commands = (tmp_path / "build/compile_commands.json").read_text()
     assert "amr_policy.cpp" in commands
     assert all(flag in commands for flag in config("--cxxflags"))

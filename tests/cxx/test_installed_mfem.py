@@ -1,78 +1,209 @@
-"""amr_policy.hpp against the builds of MFEM that AMR_POLICY_MFEM names, serial or parallel.
+"""amr_policy.hpp against an installed MFEM, on a real ParMesh. One file, so that it is built once.
 
+That is conda-forge's, which `make test` installs, or else those that AMR_POLICY_MFEM names.
 CXXFLAGS=-fsanitize=address, with ASAN_OPTIONS=detect_leaks=0, runs them under the sanitizer.
 """
 
+import os
+from functools import cached_property
+
 import pytest
-from builds import INSTALLED, Driver, compile_definitions, mfem_at
+from builds import (
+    INSTALLED,
+    NAMED,
+    Driver,
+    Launcher,
+    build_examples,
+    build_program,
+    mfem_at,
+    shell,
+    snippets,
+)
 from comparing import assert_alike, play_all, refusals
-from scripts import ANY_RANKS, HEX, QUAD, REFUSALS, SCRIPTS
-
-if not INSTALLED:
-    pytest.skip("set AMR_POLICY_MFEM to the prefix of an installed MFEM", allow_module_level=True)
+from rank_scripts import MISTAKES, ON_A_DEVICE, ON_THREE_RANKS, OTHERS, UNEVEN
+from scripts import ANY_RANKS, QUAD, REFUSALS, SCRIPTS
 
 
-@pytest.fixture(scope="module", params=INSTALLED, ids=str)
+def lacks_mpi(reason):
+    if os.environ.get("AMR_POLICY_REQUIRE_MPI"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+class Build:
+    """The programs for one MFEM, each built when it is first needed."""
+
+    def __init__(self, prefix, folders):
+        self.prefix, self.mfem, self._folder = prefix, mfem_at(prefix), folders.mktemp
+
+    @cached_property
+    def examples(self):
+        target = "parallel_heat" if self.mfem.mpiexec else "controller"
+        return build_examples(self._folder("examples"), self.prefix, target)
+
+    @property
+    def definitions(self):
+        return self.examples / "libcontroller.a"
+
+    @cached_property
+    def launcher(self):
+        if not self.mfem.mpiexec:
+            lacks_mpi(f"the MFEM in {self.prefix} is serial")
+        return Launcher.build(self.mfem, self._folder("launcher"))
+
+    def driver(self, launcher=None):
+        return Driver.build(self.mfem, self._folder("driver"), self.definitions, launcher)
+
+    def program(self, name):
+        return build_program(self.mfem, name, self._folder(name), self.definitions)
+
+
+@pytest.fixture(scope="module", params=INSTALLED or [None], ids=lambda path: path and path.name)
 def build(request, tmp_path_factory):
-    mfem = mfem_at(request.param)
-    definitions = compile_definitions(mfem, tmp_path_factory.mktemp("definitions"))
-
-    def build(parallel):
-        if parallel and not mfem.mpiexec:
-            pytest.skip("this MFEM is serial")
-        return Driver.build(mfem, tmp_path_factory.mktemp("driver"), definitions, parallel)
-
-    return build
-
-
-@pytest.fixture(scope="module")
-def serial_replies(build):
-    return play_all(build(parallel=False), SCRIPTS)
+    if request.param is None:
+        lacks_mpi(
+            "the tests on a ParMesh need MFEM with MPI: put micromamba on PATH and run `make "
+            "test`, or set AMR_POLICY_MFEM to the prefix of your own"
+        )
+    return Build(request.param, tmp_path_factory)
 
 
 @pytest.fixture(scope="module")
 def parallel(build):
-    return build(parallel=True)
+    return build.driver(build.launcher)
 
 
-@pytest.fixture(scope="module", params=[1, 2, 4], ids="on_{}_ranks".format)
+def assert_serial(script, replies, name):
+    assert_alike(script, replies, ordered=False)
+    assert len(refusals(replies)) == (name in REFUSALS)
+
+
+@pytest.fixture(scope="module")
+def serial_replies(build):
+    return play_all(build.driver(), SCRIPTS)
+
+
+if NAMED:  # test_cxx.py does this on the wheel's MFEM
+
+    @pytest.mark.parametrize("name", SCRIPTS)
+    def test_serial_classes_do_as_python_does(serial_replies, name):
+        assert_alike(SCRIPTS[name], serial_replies[name])
+
+
+@pytest.fixture(scope="module", params=[1, 2, 4] if NAMED else [1, 2], ids="on_{}_ranks".format)
 def parallel_replies(request, parallel):
     return play_all(parallel, ANY_RANKS, request.param)
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
-def test_serial_classes_do_as_python_does(serial_replies, name):
-    assert_alike(SCRIPTS[name], serial_replies[name])
-
-
 @pytest.mark.parametrize("name", ANY_RANKS)
 def test_a_parmesh_becomes_pythons_serial_mesh(parallel_replies, name):
-    assert_alike(ANY_RANKS[name], parallel_replies[name], ordered=False)
-    assert len(refusals(parallel_replies[name])) == (name in REFUSALS)
+    assert_serial(ANY_RANKS[name], parallel_replies[name], name)
 
 
-def test_one_ranks_mistake_is_refused_on_all_and_changes_nothing(parallel):
-    start = [*QUAD.start, QUAD.field(), "project"]
-    scripts = {
-        "options": [*start, "controller u k_plus_rank=1"],
-        "NaN": [*start, "controller u", "times u nan 1", "adapt", "project", "dump", "adapt"],
-        "stale": [*start, "controller u", "refine 3 0.5", "adapt"],
-        "conforming": [start[0].replace(" 1 0", " 0 0"), *start[1:], "controller u", "adapt"],
-        "axes in 3D": [*HEX.start, HEX.field(), "controller u anisotropic=1"],
-        "separate meshes": ["separate_meshes 20"],
-    }
-    replies = play_all(parallel, scripts, ranks=2)
-    causes = {
-        "options": "the ranks differ in k",
-        "NaN": "NaN",
-        "axes in 3D": "leave out anisotropic",
-        "stale": "was not updated",
-        "conforming": "call EnsureNCMesh(True)",
-    }
-    for name, cause in causes.items():
-        ((first, second),) = refusals(replies[name])
-        assert first == second
-        assert cause in first
-    *_, dump, again = replies["NaN"]
+@pytest.fixture(scope="module")
+def on_three_ranks(parallel):
+    return play_all(parallel, ON_THREE_RANKS, 3)
+
+
+@pytest.mark.parametrize("name", ON_THREE_RANKS)
+def test_three_ranks_make_the_serial_mesh(on_three_ranks, name):
+    assert_serial(ON_THREE_RANKS[name], on_three_ranks[name], name)
+
+
+@pytest.fixture(scope="module")
+def on_a_device(parallel):
+    return play_all(parallel, ON_A_DEVICE, 2, device="debug")
+
+
+@pytest.mark.parametrize("name", ON_A_DEVICE)
+def test_a_parmesh_on_the_debug_device_becomes_the_serial_mesh(on_a_device, name):
+    assert_serial(ON_A_DEVICE[name], on_a_device[name], name)
+
+
+@pytest.fixture(scope="module")
+def uneven(parallel):
+    return play_all(parallel, UNEVEN, 2)
+
+
+@pytest.mark.parametrize("name", UNEVEN)
+def test_ranks_with_unlike_parts_or_none_make_the_serial_mesh(uneven, name):
+    assert_serial(UNEVEN[name], uneven[name], name)
+
+
+@pytest.fixture(scope="module")
+def on_two_ranks(parallel):
+    return play_all(parallel, {name: script for name, (script, _) in MISTAKES.items()} | OTHERS, 2)
+
+
+def values(by_rank):
+    return [reply["value"] for reply in by_rank]
+
+
+@pytest.mark.parametrize("name", MISTAKES)
+def test_one_ranks_mistake_is_refused_on_all(on_two_ranks, name):
+    ((first, second),) = refusals(on_two_ranks[name])
+    assert first == second
+    assert MISTAKES[name][1] in first
+    assert "\n" not in first
+
+
+@pytest.mark.parametrize("name", ["NaN", "Reset", "unfit to track"])
+def test_after_one_ranks_mistake_nothing_has_changed_and_all_go_on(on_two_ranks, name):
+    *_, dump, again = on_two_ranks[name]
     assert sum(len(reply["rows"]) for reply in dump) == QUAD.count < again[0]["value"][2]
-    assert [reply["value"] for reply in replies["separate meshes"][0]] == [[4], [16]]
+
+
+def test_an_exception_comes_back_to_its_rank_and_the_others_read_its_message(on_two_ranks):
+    *_, failed, again = on_two_ranks["exception"]
+    theirs, own = values(failed)
+    assert own == "no such table"
+    assert theirs == {"refused": "on rank 0: no such table"}  # the driver reverses the ranks
+    assert again[0]["value"][2] > QUAD.count
+
+
+@pytest.mark.parametrize("name", ["ND 2 by shape", "ND 2 with an empty rank"])
+def test_all_ranks_leave_out_a_rebalance_that_one_ranks_shapes_forbid(on_two_ranks, name):
+    adapted = on_two_ranks[name][-1]
+    assert all("not rebalancing" in reply["warnings"] for reply in adapted)
+    assert [value[0] for value in values(adapted)] == [1, 1]
+
+
+def test_separate_meshes_share_one_selection(on_two_ranks):
+    assert values(on_two_ranks["separate meshes"][0]) == [[4], [16]]
+
+
+@pytest.fixture(scope="module")
+def random_programs(build):
+    return build.launcher and build.program("random_programs")
+
+
+@pytest.mark.parametrize(("ranks", "seeds"), [(1, (0, 12)), (2, (12, 42)), (3, (42, 48))])
+def test_random_programs_keep_their_data_on_the_debug_device(build, random_programs, ranks, seeds):
+    printed = build.launcher.run(ranks, random_programs, "debug", *seeds)
+    done = {line.split(": ")[0] for line in printed.splitlines()}
+    assert {"refined", "coarsened"} <= done
+    if ranks == 2:
+        assert {"partial assembly", "complex", "true dofs", "hypre", "quadrature"} <= done
+        assert {"blocks", "MakeTRef blocks", "blocks of true dofs", "one rank has all"} <= done
+
+
+def test_the_heat_example_beats_a_uniform_mesh_alike_on_one_and_two_ranks(build):
+    def figures(ranks, *arguments):
+        words = build.launcher.run(ranks, build.examples / "parallel_heat", *arguments).split()
+        return int(words[0]), float(words[-1])
+
+    one, two, uniform = figures(1), figures(2), figures(1, "--uniform")
+    assert two[0] <= uniform[0]
+    assert two[1] < uniform[1] / 5
+    assert two[1] == pytest.approx(one[1], rel=0.05)
+
+
+def test_the_manuals_makefile_builds_its_program(build, tmp_path):
+    """With the definitions that the examples have compiled, which saves compiling them again."""
+    (tmp_path / "app.cpp").write_text(snippets("cpp")[0])
+    recipe = snippets("make")[0].replace("app.cpp $(", f"app.cpp {build.definitions} $(")
+    (tmp_path / "Makefile").write_text(recipe + "MFEM_FLAGS += -DAMR_POLICY_SEPARATE\n")
+    variables = build.mfem.variables | {"MFEM_DIR": str(build.prefix)}
+    words = shell("make -s app && ./app", tmp_path, **variables).split()
+    assert 16 * 16 < int(words[0]) <= 700
+    assert float(words[-1]) < 1e-4

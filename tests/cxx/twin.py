@@ -58,7 +58,7 @@ def say(result):
 class Scene:
     """A method for each command. It returns nothing, or the value and the rows."""
 
-    def __init__(self, file, has_tree, curvature):
+    def __init__(self, file, has_tree, curvature, partition=None):
         self.mesh = mfem.Mesh(file, 1, 1)
         if int(curvature):
             self.mesh.SetCurvature(int(curvature))
@@ -144,7 +144,7 @@ class Scene:
             if key == "component":
                 options.setdefault("components", []).append(int(text))
             elif key in ("min_depth", "max_depth", "weight"):
-                options[key] = region(text)
+                options[key] = self.fields[text] if text in self.fields else region(text)
             elif key == "anisotropic":
                 options[key] = True
             elif key != "rebalance":
