@@ -122,17 +122,19 @@ class Elements:
 
     def least_depths(self) -> np.ndarray | float:
         """To which each family may go back."""
-        families, given = self.families, self._options.min_depth
-        if given == 0:
-            return 0.0
-        lowest = families.reduce(self._lowest, np.maximum)
-        # Its parent must not be split again at once. Some of the host's coefficients are callable.
-        if callable(given) and self.host.at_centres(given) is None:
-            parents = families.reduce(self.frames.centre) / families.size[:, None]
-            with self.host.team.together():
-                there = regions.checked("min_depth", given(parents), len(parents))
-            return np.maximum(lowest, there)
-        return lowest
+        return 0.0 if self._options.min_depth == 0 else self._of_parents("min_depth", self._lowest)
+
+    def too_deep(self) -> np.ndarray:
+        """Whether each family lies beyond `max_depth`."""
+        depths = self.families.reduce(np.atleast_2d(self.depths()).max(axis=0), np.maximum)
+        return depths > self._of_parents("max_depth", self._highest) + 1e-9
+
+    def exceeds_max_depth(self) -> bool:
+        """Whether a merge could bring some elements back towards it."""
+        team = self.host.team
+        if self._options.max_depth is None or not team.max((self.room() < 0).any()):
+            return False
+        return bool(team.max((self.too_deep() & self.families.allowed).any()))
 
     def axes(self, kinds: np.ndarray) -> np.ndarray | None:
         """These kinds of split, as the host takes them."""
@@ -164,6 +166,19 @@ class Elements:
     def _highest(self) -> np.ndarray:
         unlimited = self._options.max_depth is None
         return np.full(self.count, np.inf) if unlimited else self._option("max_depth")
+
+    def _of_parents(self, name: str, limits: np.ndarray) -> np.ndarray:
+        """The highest in each family and at its parent, which must not be split again at once."""
+        families, given = self.families, getattr(self._options, name)
+        limits = families.reduce(limits, np.maximum)
+        if (
+            callable(given) and self.host.at_centres(given) is None
+        ):  # some coefficients are callable
+            parents = families.reduce(self.frames.centre) / families.size[:, None]
+            with self.host.team.together():
+                there = regions.checked(name, given(parents), len(parents))
+            return np.maximum(limits, there)
+        return limits
 
     def _option(self, name: str) -> np.ndarray:
         given = getattr(self._options, name)

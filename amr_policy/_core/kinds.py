@@ -40,6 +40,11 @@ def debts(elements: Elements, model: ErrorModel, goal: Goal) -> Table:
     return owed_splits(ways, elements.owed > 0), totals(elements, ways)
 
 
+def excesses(elements: Elements, model: ErrorModel, goal: Goal) -> Table:
+    """The merges that `max_depth` asks for."""
+    return _merges(elements, model, elements.too_deep()), totals(elements, elements.ways(model))
+
+
 def totals(elements: Elements, ways: Ways) -> Totals:
     own = np.array([elements.count, ways.model.error.sum(), ways.withheld()])
     size, error, withheld = elements.host.team.sum(own).tolist()
@@ -58,12 +63,12 @@ def execute(plan: Plan, elements: Elements, old: Prediction, passes: int) -> Pre
     return done and old.merged(*done)
 
 
-def _merges(elements: Elements, model: ErrorModel) -> Moves:
+def _merges(elements: Elements, model: ErrorModel, among: np.ndarray | bool = True) -> Moves:
     """Of the families that this rank speaks for."""
     families, (model, depths) = elements.families, elements.mergeable(model)
     levels = np.zeros(len(families.size))
     levels[families.ours] = depths
     levels -= elements.least_depths()
-    ours = np.flatnonzero(families.ours & families.allowed & (levels > 0))
+    ours = np.flatnonzero(families.ours & families.allowed & among & (levels > 0))
     together = ErrorModel.of(families.reduce(np.array(model.columns()).T)[ours].T, model.unit)
     return merges(families.first[ours], families.size[ours], together, levels[ours])

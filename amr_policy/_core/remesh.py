@@ -47,6 +47,8 @@ def remesh(
     goal = _goal(core, progress, steadiness.aim)
     with _changing(core, tracked=True, several=True):
         if _may_coarsen(core):
+            if progress.elements.exceeds_max_depth():  # with no budget, all its merges are made
+                progress = drive(core, progress, Goal(0, demand=1.0), kinds.excesses)
             owed = progress.elements.owed_elements()
             progress = drive(core, progress, replace(goal, reserved=owed, demand=steadiness.demand))
         progress = _pay_debts(core, progress)
