@@ -26,6 +26,14 @@ def _positive(name: str, value: Any, most: float, expected: str) -> float:
     return float(value)
 
 
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one number, not {value!r:.60}")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, but is {value}")
+    return float(value)
+
+
 def not_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be one number, not {value!r:.60}")
@@ -66,7 +74,8 @@ class Options:
     min_depth: Any = 0
     anisotropic: bool = False
     interval: float | None = None
-    remesh_cost: float = 40
+    remesh_cost: float | str = 40
+    end: float | None = None
     max_dofs: int | None = None
     has_adjoint: bool = False
 
@@ -96,7 +105,12 @@ class Options:
             )
         if self.interval is not None:
             self.interval = _positive("interval", self.interval, 1e300, "positive and finite")
-        self.remesh_cost = not_negative("remesh_cost", self.remesh_cost)
+        if not isinstance(self.remesh_cost, str):
+            self.remesh_cost = not_negative("remesh_cost", self.remesh_cost)
+        elif self.remesh_cost != "auto":
+            raise TypeError(f'remesh_cost must be a number or "auto", not {self.remesh_cost!r:.60}')
+        if self.end is not None:
+            self.end = finite("end", self.end)
         self.nc_limit = whole("nc_limit", self.nc_limit, 0)
         self.threads = whole("threads", self.threads, 1)
         self.rebalance = bool(self.rebalance)

@@ -171,9 +171,8 @@ class Elements:
         """The highest in each family and at its parent, which must not be split again at once."""
         families, given = self.families, getattr(self._options, name)
         limits = families.reduce(limits, np.maximum)
-        if (
-            callable(given) and self.host.at_centres(given) is None
-        ):  # some coefficients are callable
+        # Some of the host's coefficients are callable too.
+        if callable(given) and self.host.at_centres(given) is None:
             parents = families.reduce(self.frames.centre) / families.size[:, None]
             with self.host.team.together():
                 there = regions.checked(name, given(parents), len(parents))
