@@ -31,9 +31,14 @@ class RefinementController:
         tolerance: `adapt` coarsens and refines to the smallest mesh whose predicted error,
             in the field's units and in `norm`, is below this.
         max_elements: a cap in any mode. Alone, `adapt` makes the best mesh within it.
+        max_dofs: the same in true dofs of the field's space, or their sum for a list.
+        adjoint: your solution of the adjoint problem for one output, as a field on the same mesh
+            or a list beside a list. The mesh is then made for that output, and `tolerance` and
+            the estimated errors are those of the output. It is tracked.
         min_depth, max_depth: elements are refined to the one, and not beyond the other.
         weight: a factor on each element's squared error. It and the depths are each a number, a
-            dict by element attribute, a Coefficient, or a function of the centres (n, dim) -> (n,).
+            dict by element attribute, a Coefficient, a GridFunction, or a function of the centres
+            (n, dim) -> (n,). The weight may also be an array with a value for each element.
         anisotropic: whether quads and hexes may be split along some axes only. The depths then
             limit each axis.
         nc_limit: MFEM's limit on the level of hanging nodes; 0 for none.
@@ -69,6 +74,8 @@ class RefinementController:
         anisotropic: bool = False,
         interval: float | None = None,
         remesh_cost: float = 40,
+        adjoint: Any = None,
+        max_dofs: int | None = None,
     ) -> None:
         team, clock = team_for(self._program, field, comm), Clock()
         team.agree(call="RefinementController")
@@ -88,8 +95,10 @@ class RefinementController:
                 anisotropic=anisotropic,
                 interval=interval,
                 remesh_cost=remesh_cost,
+                max_dofs=max_dofs,
+                has_adjoint=adjoint is not None,
             )
-            self._host = MFEMHost(self._program, field, components, options, team, clock)
+            self._host = MFEMHost(self._program, field, components, options, team, clock, adjoint)
             estimator, identity = load_estimator(policy, options.threads)
         team.agree(**options.summary(), policy=identity, **self._host.summary())
         self._core = Core.of(self._host, estimator, options, clock, WarnOnce(self._program.warn))
@@ -119,6 +128,14 @@ class RefinementController:
         """
         result, self._state = stepping.step(self._core, self._state, t, velocity, wave_speed)
         return result
+
+    def errors(self) -> np.ndarray:
+        """Each element's estimated error, in `norm` and with the weight. Changes nothing.
+
+        Their Euclidean norm is the error of the whole mesh. With an adjoint they are the elements'
+        parts of the error in the output, and their sum is the whole.
+        """
+        return calls.errors(self._core)
 
     def score(
         self, velocity: Any = None, horizon: float | None = None, *, wave_speed: float = 0.0

@@ -8,8 +8,10 @@ import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common import checks, coarsenable, labels, reading, refinable, tree
+from amr_policy._hosts.common.adjoints import Adjoints
 from amr_policy._hosts.common.coefficients import read_scalar, read_velocity
 from amr_policy._hosts.common.conservation import Ledger
+from amr_policy._hosts.common.element_values import ElementValues
 from amr_policy._hosts.common.followers import Followers
 from amr_policy._hosts.common.history import History
 from amr_policy._hosts.common.observed import Subject, components_by_field, is_list, listed_fields
@@ -58,12 +60,20 @@ class MFEMHost:
         options: Options,
         team: Team,
         clock: Clock,
+        adjoint: Any = None,
     ) -> None:
         self._fields, self.relative = listed_fields(field, "field"), is_list(field)
         self._program, self._tracked = program, Tracked(program, self._fields)
         self._mesh = mesh = self._tracked.mesh
         chosen = zip(self._fields, components_by_field(field, components), strict=True)
         self._subjects = [Subject(each, own, options.norm) for each, own in chosen]
+        self._adjoints = Adjoints(adjoint, field, self._subjects, self._tracked, options.norm)
+        by_region = options.weight, options.min_depth, options.max_depth
+        for given in filter(bind.is_field, by_region):
+            read_scalar(given, mesh, program)  # for its clear refusals
+            self._tracked.add([given])
+        is_array = isinstance(options.weight, np.ndarray)
+        self._weights = [ElementValues(mesh, options.weight)] if is_array else []
         checks.check_rebalance(mesh, options.rebalance)
         self.team, self.partitioned = team, bind.is_a(mesh, "ParMesh")
         self.dim, self.sdim = mesh.Dimension(), mesh.SpaceDimension()
@@ -81,6 +91,7 @@ class MFEMHost:
         """What all ranks must give alike."""
         return {
             "field": [self.relative, *self._tracked.summary(self._fields)],
+            "adjoint": self._tracked.summary(self._adjoints.fields),
             "components": [subject.components for subject in self._subjects],
         }
 
@@ -136,9 +147,14 @@ class MFEMHost:
         self._check(finite=True)
         self.sdim = self._mesh.SpaceDimension()
         self._followers.load_true_dofs()
+        for weight in self._weights:
+            weight.catch_up()
 
     def fields(self) -> list[Observed]:
         return [subject.read() for subject in self._subjects]
+
+    def adjoints(self) -> list[Observed]:
+        return self._adjoints.read()
 
     def projecting(self) -> AbstractContextManager[None]:
         self._check(finite=False)  # the vectors may not have been set yet
@@ -167,6 +183,8 @@ class MFEMHost:
         return reading.read_attributes(self._mesh)
 
     def at_centres(self, given: Any) -> np.ndarray | None:
+        if self._weights and given is self._options.weight:
+            return self._weights[0].read()
         return read_scalar(given, self._mesh, self._program)
 
     @contextmanager
@@ -227,6 +245,18 @@ class MFEMHost:
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         return self._remesher.trial(marks, axes)
 
+    def trial_dofs(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
+        if not self.partitioned and len(marks) == 0:
+            return self.dofs()
+        with self._clock.stage("mfem"):
+            copy, spaces = (
+                self._remesher.refined_copy(marks, axes),
+                map(bind.space_of, self._fields),
+            )
+            kind = "Par" * self.partitioned + "FiniteElementSpace"
+            make = getattr(bind.library(copy), kind)
+            return sum(make(copy, s.FEColl(), s.GetVDim(), 0).GetTrueVSize() for s in spaces)
+
     def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         if not self.partitioned and len(marks) == 0:  # one of several meshes that share a budget
             return np.arange(self.count())
@@ -278,6 +308,8 @@ class MFEMHost:
         if self._following:
             self._followers.before_operation()
         yield
+        for weight in self._weights:
+            weight.follow()
         if self._following:
             with self._clock.stage("mfem"):
                 self._followers.after_operation()

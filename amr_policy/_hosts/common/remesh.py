@@ -25,13 +25,9 @@ class Remesher:
 
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The elements after this refinement, which is tried on a copy."""
-        mesh, mfem = self._mesh, self._mfem
+        mesh = self._mesh
         if mesh.Conforming():
-            copy = (mfem.ParMesh if self._parallel else mfem.Mesh)(mesh, True)
-            if self._needs_tree():
-                copy.EnsureNCMesh(True)
-            self._split(copy, marks, axes)
-            return copy.GetNE()
+            return self.refined_copy(marks, axes).GetNE()
         original = mesh.pncmesh if self._parallel else mesh.ncmesh
         copy = type(original)(original)
         copy.MarkCoarseLevel()
@@ -41,6 +37,13 @@ class Remesher:
         if self._parallel:
             return copy.GetNElements()
         return len(tree.descendants(mesh, copy.GetRefinementTransforms())[1])
+
+    def refined_copy(self, marks: np.ndarray, axes: np.ndarray | None) -> Any:
+        copy = (self._mfem.ParMesh if self._parallel else self._mfem.Mesh)(self._mesh, True)
+        if self._needs_tree():
+            copy.EnsureNCMesh(True)
+        self._split(copy, marks, axes)
+        return copy
 
     def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Returns the parent of each element."""
