@@ -64,7 +64,10 @@ class Team:
         self.traffic[:2] += 1, result.nbytes
         return result[()]
 
-    def _gather(self, mine: Any) -> list[Any]:
+    def gather(self, mine: Any) -> list[Any]:
+        """What each rank gives, on all ranks. It is for small things."""
+        if self.size == 1:
+            return [mine]
         return [pickle.loads(piece) for piece in self.link.gather(pickle.dumps(mine))]
 
     def swap(self, outgoing: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
@@ -87,7 +90,7 @@ class Team:
         digest = zlib.crc32(repr(facts).encode())
         if sum(self.max([digest, -digest])) == 0:
             return
-        first, *others = self._gather(facts)
+        first, *others = self.gather(facts)
         for rank, theirs in enumerate(others, 1):
             for name in first | theirs:
                 if not _alike(first.get(name), theirs.get(name)):
@@ -114,7 +117,7 @@ class Team:
         first = self.size - int(self.max(0 if failure is None else self.size - self.rank))
         if first == self.size:
             return
-        theirs = self._gather(_describe(failure) if self.rank == first else None)
+        theirs = self.gather(_describe(failure) if self.rank == first else None)
         raise _rebuild(first, *theirs[first]) from failure
 
 
