@@ -59,3 +59,19 @@ SMEARING = 3.0  # how much more an error counts where no motion explains the cha
 DOUBT = 0.01  # a share of spreading that a policy can raise where no change is unexplained
 LEAST_SPREADING = 1e-3  # every scheme leaves this share unexplained, so it is not spread
 FASTEST = 3.0  # no feature is followed further than this many times the typical path
+
+# ---- Reading the motion. Chosen on the tuning draws of the loops study.
+
+GRADIENT_WEIGHT = 0.2  # of the equation for the gradient, in squares of the element's size
+NEAR, WIDE = 4, 24  # rounds of averaging over neighbours, for the near fit and for the wide one
+SLOPE_ROUNDS = 3  # and for the slopes of a 3D field below order 2
+PULL = 0.02, 0.005  # how firmly the near fit is drawn to the wide one, and that to rest
+PULL_OF_DOUBT = 3.0  # how much more for each share of the change that is unexplained
+MOST_PULL = 0.3  # and the limit of that
+
+# ---- Transport. Chosen on the tuning draws of the anticipation and loops studies.
+
+# The share of its error that stays on an element. What is coarsened now is lost for good however
+# briefly it stays, and a feature held in place by a source or a wall does not move at all.
+PRESENT = 0.05
+CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream

@@ -10,22 +10,30 @@ derivatives take in the jumps to the neighbours, so a shock gets its true speed 
 What no d explains (waves that cross or part, a feature that grows) is taken to spread all ways.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from amr_policy._estimate.features.taylor import taylor_expansion
-from amr_policy._mesh.adjacency import Adjacency
+from amr_policy._mesh.adjacency import Adjacency, find_gaps
 from amr_policy._mesh.function import Function
-from amr_policy._mesh.reference import graded
+from amr_policy._mesh.reference import graded, recurrence
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import inline, kernel, scratch, sized
+from amr_policy._support.kernels import inline, lean_kernel, sized, stack
+from amr_policy._support.lanes import WIDTH, Lanes, gather, if_positive, scatter
+from amr_policy._tuning import (
+    GRADIENT_WEIGHT,
+    MOST_PULL,
+    NEAR,
+    PULL,
+    PULL_OF_DOUBT,
+    SLOPE_ROUNDS,
+    WIDE,
+)
 
-_GRADIENT_WEIGHT = 0.2  # of the second equation, in squares of the element's size
-_NEAR, _WIDE = 4, 24  # rounds of averaging
-_PULL = 0.02, 0.005  # how firmly the near fit is drawn to the wide one, and that to rest
-_DOUBT = 3.0  # and how much more for each share of the change that is unexplained
+_WIDEST = 10  # columns that are averaged at once: the moments in 3D
 
 
 @dataclass(frozen=True)
@@ -41,19 +49,26 @@ class Change:
 def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], threads: int) -> Change:
     """From the mean and the difference of each field. Collective."""
     sdim, links = mesh.sdim, _without_turns(mesh.adjacency)
-    # moments[e] = Σ r rᵀ over the equations r = (∇u, δ): A, -b, and the squared change.
-    moments = np.zeros((mesh.halo.rows, sdim + 1, sdim + 1))
+    # moments[e] = Σ r rᵀ over the equations r = (∇u, δ): A, -b, and the squared change. It is
+    # symmetric, so only the entries `_at` its lower triangle are kept.
+    moments = np.zeros((mesh.halo.rows, _at(sdim, sdim) + 1))
     sums = [_add_equations(mesh, links, *pair, threads, moments) for pair in pairs]
     rise, size = mesh.halo.team.sum(np.sum(sums, axis=0))
-    near = _averaged(moments, mesh, links, _NEAR)
-    wide = _averaged(near, mesh, links, _WIDE - _NEAR)
+    near = _averaged(moments, mesh, links, NEAR)
+    wide = _averaged(near.copy(), mesh, links, WIDE - NEAR)
     near, wide = near[: mesh.count], wide[: mesh.count]
     displacement, unexplained = np.zeros((mesh.count, sdim)), np.empty(mesh.count)
-    for averaged, pull in (wide, _PULL[1]), (near, _PULL[0]):
-        _solve(averaged, pull, displacement, unexplained, sized(sdim), sized(sdim + 1))
-    steepness = np.einsum("ess->e", near[:, :sdim, :sdim])
-    reach = np.sqrt(near[:, sdim, sdim] / (steepness + 1e-300))
+    for averaged, pull in (wide, PULL[1]), (near, PULL[0]):
+        _solve(averaged, pull, displacement, unexplained, sized(sdim))
+    steepness = sum(near[:, _at(s, s)] for s in range(sdim))
+    reach = np.sqrt(near[:, -1] / (steepness + 1e-300))
     return Change(displacement, unexplained, reach, float(rise / (size or 1.0)))
+
+
+@inline
+def _at(row: int, column: int) -> int:
+    """Where an entry of a symmetric matrix is, in the rows of its lower triangle."""
+    return row * (row + 1) // 2 + column if row > column else column * (column + 1) // 2 + row
 
 
 def _without_turns(links: Adjacency) -> Adjacency:
@@ -71,54 +86,95 @@ def _add_equations(
     moments: np.ndarray,
 ) -> np.ndarray:
     """Returns ∫ ∇u·∇δ and ∫ ∇u·∇u on this rank."""
-    order, frames, count = mean.order, mesh.frames, mesh.count
+    order, frames = mean.order, mesh.frames
     taylor = np.hstack([taylor_expansion(mesh, part, threads)[0] for part in (mean, difference)])
     mesh.halo.fill(taylor)
-    components = mean.values.shape[1]
+    components, sizes = mean.values.shape[1], (sized(mesh.dim), sized(mesh.sdim))
 
     def gradient(polynomials: np.ndarray, degree: int) -> np.ndarray:
         result = np.empty((mesh.halo.rows, polynomials.shape[1], mesh.sdim))
-        exponents, sizes = graded(mesh.dim, degree), (sized(mesh.dim), sized(mesh.sdim))
-        _gradients(links, frames.centre, frames.inverse, polynomials, exponents, result, *sizes)
+        table = recurrence(mesh.dim, degree)
+        _gradients(links, frames.centre, frames.inverse, polynomials, table, result, *sizes)
         return result
 
-    slopes = gradient(taylor, order)
-    steep, steeper = slopes[:count, :components], slopes[:count, components:]
-    sums = [np.einsum("ecs,ecs,e->", steep, other, mesh.volume) for other in (steeper, steep)]
-    values = np.concatenate([steep, taylor[:count, components:, :1]], axis=2)
+    slopes = smooth = gradient(taylor, order)
+    hessian = np.empty((0, 0, 0))
     if order < 2:  # the second derivatives lie in the differences between elements
-        slopes = _averaged(slopes, mesh, links, 3 * (mesh.dim == 3))  # noisy on tetrahedra
-        mesh.halo.fill(slopes)
-        first = slopes[:, :components].reshape(mesh.halo.rows, components * mesh.sdim, 1).copy()
-        hessian = gradient(first, 0)[:count].reshape(count, components, mesh.sdim, mesh.sdim)
-    else:
-        where, factor = _second_terms(mesh.dim)
-        local, inverse = taylor[:count, :components, where] * factor, frames.inverse[:count, None]
-        hessian = inverse.swapaxes(2, 3) @ local @ inverse
-    length = np.sqrt(_GRADIENT_WEIGHT) * mesh.volume ** (1 / mesh.dim) / max(order - 1, 1)
-    second = np.concatenate([hessian, slopes[:count, components:, :, None]], axis=3)
-    second = second.reshape(count, components * mesh.sdim, mesh.sdim + 1) * length[:, None, None]
-    equations = np.hstack([values, second])
-    moments[:count] += equations.swapaxes(1, 2) @ equations
-    return np.array(sums)
+        if mesh.dim == 3:  # they are noisy on tetrahedra
+            parts = np.hsplit(slopes.reshape(len(slopes), 6 * components), components)
+            smooth = np.hstack(
+                [_averaged(part.copy(), mesh, links, SLOPE_ROUNDS) for part in parts]
+            )
+            smooth = smooth.reshape(slopes.shape)
+        mesh.halo.fill(smooth)
+        first = smooth[:, :components].reshape(mesh.halo.rows, components * mesh.sdim, 1).copy()
+        hessian = gradient(first, 0)
+    length = np.sqrt(GRADIENT_WEIGHT) * mesh.volume ** (1 / mesh.dim) / max(order - 1, 1)
+    geometry = frames.inverse, frames.volume, length, _second_terms(mesh.dim)
+    return np.array(_add_moments(taylor, slopes, smooth, hessian, *geometry, moments, *sizes))
 
 
 @cache
-def _second_terms(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """(dim, dim): which Taylor coefficient gives each second derivative, and by what factor."""
+def _second_terms(dim: int) -> np.ndarray:
+    """(dim, dim): which Taylor coefficient gives each second derivative."""
     index = {tuple(power): k for k, power in enumerate(graded(dim, 2))}
     axes = np.eye(dim, dtype=int)
-    return np.array([[index[tuple(a + b)] for b in axes] for a in axes]), 1 + np.eye(dim)
+    return np.array([[index[tuple(a + b)] for b in axes] for a in axes])
 
 
-def _averaged(moments: np.ndarray, mesh: MeshSnapshot, links: Adjacency, rounds: int) -> np.ndarray:
-    now = moments.reshape(len(moments), moments.shape[1] * moments.shape[2]).copy()
+@lean_kernel
+def _add_moments(
+    taylor: np.ndarray,
+    slopes: np.ndarray,
+    smooth: np.ndarray,
+    hessian: np.ndarray,
+    inverse: np.ndarray,
+    volume: np.ndarray,
+    length: np.ndarray,
+    second: np.ndarray,
+    moments: np.ndarray,
+    dims: tuple[int, ...],
+    sdims: tuple[int, ...],
+) -> tuple[float, float]:
+    """The components of u come before those of δ. An empty `hessian` is taken from `taylor`."""
+    dim, sdim, components = len(dims), len(sdims), taylor.shape[1] // 2
+    r, rise, size = stack(np.float64, 4), 0.0, 0.0
+    for e in range(len(length)):
+        for c in range(components):
+            for s in range(sdim):
+                r[s] = slopes[e, c, s]
+                rise += r[s] * slopes[e, components + c, s] * volume[e]
+                size += r[s] * r[s] * volume[e]
+            r[sdim] = taylor[e, components + c, 0]
+            _add_square(r, 1.0, sdim, moments, e)
+            for s in range(sdim):
+                for t in range(sdim):
+                    r[t] = hessian[e, c * sdim + s, t] if len(hessian) else 0.0
+                for a in range(0 if len(hessian) else dim):
+                    for b in range(dim):
+                        part = inverse[e, a, s] * taylor[e, c, second[a, b]] * (1 + (a == b))
+                        for t in range(sdim):
+                            r[t] += part * inverse[e, b, t]
+                r[sdim] = smooth[e, components + c, s]
+                _add_square(r, length[e], sdim, moments, e)
+    return rise, size
+
+
+@inline
+def _add_square(r: np.ndarray, factor: float, sdim: int, moments: np.ndarray, e: int) -> None:
+    for s in range(sdim + 1):
+        for t in range(s + 1):
+            moments[e, _at(s, t)] += (factor * r[s]) * (factor * r[t])
+
+
+def _averaged(now: np.ndarray, mesh: MeshSnapshot, links: Adjacency, rounds: int) -> np.ndarray:
+    """The rows, averaged with their neighbours' so many times. It overwrites `now`."""
     then = np.empty_like(now)
     for _ in range(rounds):
         mesh.halo.fill(now)
-        _average(links.starts, links.neighbours, now, then)
+        _average(links.starts, links.neighbours, now, then, sized(now.shape[1]))
         now, then = then, now
-    return now.reshape(moments.shape)
+    return now
 
 
 @inline
@@ -134,31 +190,30 @@ def _eliminate(system: np.ndarray, rows: int, columns: int, damping: float) -> N
                 system[a * columns + b] -= factor * system[pivot * columns + b]
 
 
-@kernel
+@lean_kernel
 def _solve(
     moments: np.ndarray,
     pull: float,
     displacement: np.ndarray,
     unexplained: np.ndarray,
     sdims: tuple[int, ...],
-    columns: tuple[int, ...],
 ) -> None:
     """d = (A² + ε²)⁻¹ (A b + ε² prior), in place of the prior; A's large eigenvalues scaled to 1.
 
     That keeps the motion across a front whole, and takes the prior for one that the equations
     hardly tell. The more is left unexplained, the less they tell, and the larger is ε.
     """
-    n, m = len(sdims), len(columns)
-    system, scaled = scratch(sdims, columns), scratch(sdims, columns)
+    n, m = len(sdims), len(sdims) + 1
+    system, scaled = stack(np.float64, 12), stack(np.float64, 12)
     for e in range(len(moments)):
         trace = square = doubt = 0.0
         for s in range(n):
-            trace += moments[e, s, s]
+            trace += moments[e, _at(s, s)]
         for k in range(n * m):
-            scaled[k] = moments[e, k // m, k % m] / (trace + 1e-300)
+            scaled[k] = moments[e, _at(k // m, k % m)] / (trace + 1e-300)
             square += scaled[k] ** 2 if k % m < n else 0.0
         for _ in range(2):
-            damping = (min(pull + _DOUBT * doubt, 0.3) * max(square, 1 / n)) ** 2
+            damping = (min(pull + PULL_OF_DOUBT * doubt, MOST_PULL) * max(square, 1 / n)) ** 2
             for s in range(n):
                 for t in range(m):
                     system[s * m + t] = 0.0
@@ -167,35 +222,46 @@ def _solve(
                 system[s * m + s] += damping
                 system[s * m + n] = damping * displacement[e, s] - system[s * m + n]
             _eliminate(system, n, m, 0.0)
-            left = moments[e, n, n]
+            left = moments[e, _at(n, n)]
             for s in range(n):
-                left += 2 * moments[e, s, n] * system[s * m + n]
+                left += 2 * moments[e, _at(s, n)] * system[s * m + n]
                 for t in range(n):
-                    left += moments[e, s, t] * system[s * m + n] * system[t * m + n]
-            doubt = min(max(left / (moments[e, n, n] + 1e-300), 0.0), 1.0)
+                    left += moments[e, _at(s, t)] * system[s * m + n] * system[t * m + n]
+            doubt = min(max(left / (moments[e, _at(n, n)] + 1e-300), 0.0), 1.0)
         unexplained[e] = doubt
         for s in range(n):
             displacement[e, s] = system[s * m + n]
 
 
-@kernel
-def _average(starts: np.ndarray, neighbours: np.ndarray, now: np.ndarray, then: np.ndarray) -> None:
+@lean_kernel
+def _average(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    now: np.ndarray,
+    then: np.ndarray,
+    columns: tuple[int, ...],
+) -> None:
+    """The number of `columns` is known, so that a row's sums stay in registers."""
+    total = stack(np.float64, _WIDEST)
     for e in range(len(starts) - 1):
+        for k in range(len(columns)):
+            total[k] = now[e, k]
+        for entry in range(starts[e], starts[e + 1]):
+            other = np.uint64(neighbours[np.uint64(entry)])
+            for k in range(len(columns)):
+                total[k] += now[other, k]
         share = 1 / (1 + starts[e + 1] - starts[e])
-        for k in range(now.shape[1]):
-            total = now[e, k]
-            for entry in range(starts[e], starts[e + 1]):
-                total += now[np.uint64(neighbours[entry]), k]
-            then[e, k] = total * share
+        for k in range(len(columns)):
+            then[e, k] = total[k] * share
 
 
-@kernel
+@lean_kernel
 def _gradients(
     links: Adjacency,
     centre: np.ndarray,
     inverse: np.ndarray,
     taylor: np.ndarray,
-    exponents: np.ndarray,
+    table: np.ndarray,
     out: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
@@ -205,45 +271,56 @@ def _gradients(
     Each jump is taken where the line between two centres crosses their face, and is divided
     between the elements as that line is.
     """
-    starts, neighbours, seam, _, shift = links
-    dim, sdim, components = len(dims), len(sdims), taylor.shape[1]
-    z, powers = np.empty((2, dim)), np.empty((2, len(exponents)))
-    system = np.empty((dim, dim + components))  # normal equations in the element's coordinates
-    flat = system.reshape(-1)
-    for e in range(len(starts) - 1):
-        flat[:] = 0.0
-        for entry in range(starts[e], starts[e + 1]):
-            j, own, other = neighbours[entry], 0.0, 0.0
+    dim, sdim, components, terms = len(dims), len(sdims), taylor.shape[1], len(table)
+    count, width = len(links.starts) - 1, dim + components
+    own, other, own_centre = stack(np.uint64, WIDTH), stack(np.uint64, WIDTH), stack(Lanes, 3)
+    gap, turned, z, w = stack(Lanes, 3), stack(Lanes, 3), stack(Lanes, 3), stack(Lanes, 3)
+    own_powers, other_powers = stack(Lanes, terms), stack(Lanes, terms)
+    system = stack(Lanes, dim * width)  # normal equations in the element's coordinates
+    own_powers[0] = other_powers[0] = 1.0
+    for first in range(0, count, WIDTH):
+        slots = 0
+        for lane in range(WIDTH):  # lanes that are left over repeat the last element
+            own[lane] = e = min(first + lane, count - 1)
+            slots = max(slots, links.starts[e + 1] - links.starts[e])
+        for s in range(sdim):
+            own_centre[s] = gather(centre, own, s)
+        for k in range(dim * width):
+            system[k] = 0.0
+        for slot in range(slots):
+            find_gaps(links, centre, own, own_centre, slot, sdim, other, gap, turned)
+            own_square = other_square = 0.0
             for a in range(dim):
-                z[0, a] = z[1, a] = 0.0
+                z[a] = w[a] = 0.0
                 for s in range(sdim):
-                    gap = centre[j, s] + shift[seam[entry], s] - centre[e, s]
-                    z[0, a] += inverse[e, a, s] * gap
-                    z[1, a] += inverse[j, a, s] * gap
-                own, other = own + z[0, a] ** 2, other + z[1, a] ** 2
-            if not own * other > 0:
-                continue
-            meet = 1 / (1 + np.sqrt(own / other))
-            weight = min(1.0, (1 - meet) / meet) ** (dim - 1) / own
-            for k in range(len(exponents)):
-                powers[0, k] = powers[1, k] = 1.0
-                for a in range(dim):
-                    for _ in range(exponents[k, a]):
-                        powers[0, k] *= meet * z[0, a]
-                        powers[1, k] *= (meet - 1) * z[1, a]
+                    z[a] += gather(inverse, own, a * sdim + s) * gap[s]
+                    w[a] += gather(inverse, other, a * sdim + s) * turned[s]
+                own_square, other_square = own_square + z[a] ** 2, other_square + w[a] ** 2
+            apart = min(own_square, other_square)
+            ratio = if_positive(apart, math.sqrt(own_square / other_square), 1.0)
+            meet, weight = 1 / (1 + ratio), if_positive(apart, 1 / own_square, 0.0)
+            for _ in range(dim - 1):
+                weight *= min(ratio, 1.0)
+            for m in range(1, terms):
+                own_powers[m] = own_powers[table[m, 0]] * meet * z[table[m, 1]]
+                other_powers[m] = other_powers[table[m, 0]] * (meet - 1) * w[table[m, 1]]
             for c in range(components):
                 jump = 0.0
-                for k in range(len(exponents)):
-                    jump += taylor[j, c, k] * powers[1, k] - taylor[e, c, k] * powers[0, k]
+                for m in range(terms):
+                    theirs = gather(taylor, other, c * terms + m) * other_powers[m]
+                    jump += theirs - gather(taylor, own, c * terms + m) * own_powers[m]
                 for a in range(dim):
-                    system[a, dim + c] += weight * z[0, a] * jump
+                    system[a * width + dim + c] += weight * z[a] * jump
             for a in range(dim):
                 for b in range(dim):
-                    system[a, b] += weight * z[0, a] * z[0, b]
-        _eliminate(flat, dim, dim + components, 1e-3)  # no slope where no neighbour tells
+                    system[a * width + b] += weight * z[a] * z[b]
+        _eliminate(system, dim, width, 1e-3)  # no slope where no neighbour tells
         for c in range(components):
             for s in range(sdim):
-                out[e, c, s] = 0.0
+                total = 0.0
                 for a in range(dim):
-                    slope = taylor[e, c, 1 + a] if len(exponents) > 1 else 0.0
-                    out[e, c, s] += (slope + system[a, dim + c]) * inverse[e, a, s]
+                    slope = gather(taylor, own, c * terms + 1 + a) if terms > 1 else 0.0
+                    total += (slope + system[a * width + dim + c]) * gather(
+                        inverse, own, a * sdim + s
+                    )
+                scatter(out, own, c * sdim + s, total)

@@ -9,9 +9,8 @@ import numpy as np
 
 from amr_policy._anticipate.motion import Motion
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import kernel, scratch, sized
-
-_CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream
+from amr_policy._support.kernels import lean_kernel, sized, stack
+from amr_policy._tuning import CARRIED
 
 
 @dataclass(frozen=True)
@@ -52,12 +51,12 @@ class Flow:
 
     def rays(self, mesh: MeshSnapshot) -> Iterator[Ray]:
         """The stream, and a fan of waves."""
-        yield Ray(_CARRIED if self.reach else 1.0, self.tangential(mesh).table)
+        yield Ray(CARRIED if self.reach else 1.0, self.tangential(mesh).table)
         fan = list(directions(mesh.sdim)) if self.reach else []
         for direction in fan:
             table = self.table.copy()
             table[:, :, 0] += self.reach * direction
-            yield Ray((1 - _CARRIED) / len(fan), Flow(table).tangential(mesh).table)
+            yield Ray((1 - CARRIED) / len(fan), Flow(table).tangential(mesh).table)
 
     def tangential(self, mesh: MeshSnapshot) -> "Flow":
         """Without the part that leaves a surface or a curve."""
@@ -84,12 +83,11 @@ def fit_flow(mesh: MeshSnapshot, motion: Motion) -> Flow:
     table = np.empty((mesh.count, mesh.sdim, 1 + mesh.sdim))
     links, frames = mesh.adjacency, mesh.frames
     graph = links.starts, links.neighbours, links.seam
-    sizes = sized(mesh.dim), sized(mesh.sdim), sized(6)
-    _fit(*graph, frames.centre, frames.inverse, values, table, *sizes)
+    _fit(*graph, frames.centre, frames.inverse, values, table, sized(mesh.dim), sized(mesh.sdim))
     return Flow(table, motion.reach)
 
 
-@kernel
+@lean_kernel
 def _fit(
     starts: np.ndarray,
     neighbours: np.ndarray,
@@ -100,11 +98,10 @@ def _fit(
     table: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
-    six: tuple[int, ...],
 ) -> None:
     # Row a of `system` is a normal equation in z: dim columns of matrix, then sdim right sides.
     dim, sdim = len(dims), len(sdims)
-    system, row = scratch(dims, six), scratch(dims, six)
+    system, row = stack(np.float64, 18), stack(np.float64, 6)
     for e in range(len(table)):
         for a in range(dim):
             for b in range(dim + sdim):

@@ -13,6 +13,8 @@ Errors by axis travel one axis at a time. Such a particle measures d's edges by 
 that axis: their lengths m give j = -log2 |m|, and d's axes share the error in proportion to m^4.
 """
 
+import math
+
 import numpy as np
 
 from amr_policy._anticipate.drift import Drift
@@ -21,11 +23,9 @@ from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._mesh.function import CHUNK
 from amr_policy._mesh.reference import SHAPES
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import in_chunks, inline, kernel, scratch, sized
+from amr_policy._support.kernels import in_chunks, inline, lean_kernel, sized, stack
+from amr_policy._tuning import PRESENT
 
-# The share of its error that stays on an element. What is coarsened now is lost for good however
-# briefly it stays, and a feature held in place by a source or a wall does not move at all.
-PRESENT = 0.05
 MOST_STEPS = 10_000  # per particle; the rest of a longer path is dropped
 
 Carrier = Flow | Drift
@@ -78,15 +78,14 @@ def _carry(
     graph = links.starts, links.neighbours, links.seam, links.rotation, links.shift, mesh.across
     covectors, edges = widths or (None, np.empty((0, 0, 0)))
     geometry = frames.centre, frames.inverse, edges, payload[0], mesh.codes, _PLANES
-    table, owned, axes = ray.table, 0 if ray.own is None else sdim, edges.shape[1] or 1
-    sizes = [sized(n) for n in (mesh.dim, sdim, table.shape[2], owned + 1, axes, 3)]
-    width, sources = _POSITION + sdim + owned + edges.shape[2], np.flatnonzero(error > 0)
+    table, owned, sizes = ray.table, ray.own is not None, (sized(mesh.dim), sized(sdim))
+    width, sources = _POSITION + sdim * (1 + owned) + edges.shape[2], np.flatnonzero(error > 0)
     threads = len(sums)
     share = max(-(-len(sources) // threads), CHUNK)
     leaving = [np.empty((0, width))]
 
     def trace(particles: np.ndarray, into: np.ndarray) -> None:
-        _trace(particles, *graph, *geometry, table, into, *sizes)
+        _trace(particles, *graph, *geometry, table, owned, into, *sizes)
         if halo.sent:
             leaving.append(particles[particles[:, _LEFT] > 0])
 
@@ -108,7 +107,7 @@ def _carry(
         trace(arrived, sums[0])
 
 
-@kernel
+@lean_kernel
 def _launch(
     elements: np.ndarray,
     error: np.ndarray,
@@ -136,7 +135,7 @@ def _launch(
             for s in range(centre.shape[1]):
                 steep += inverse[e, a, s] ** 2
             for s in range(centre.shape[1]):
-                particles[n, _POSITION + s] += 1e-3 * 0.37**a * inverse[e, a, s] / steep
+                particles[n, _POSITION + s] += 1e-3 * math.pow(0.37, a) * inverse[e, a, s] / steep
 
 
 @inline
@@ -166,14 +165,14 @@ def _apply(
 
 
 @inline
-def _turn(
-    rotation: np.ndarray, shift: np.ndarray, motion: int, x: np.ndarray, sdim: int, out: np.ndarray
-) -> None:
-    """The point x as a neighbour beyond a seam sees it."""
+def _turn(rotation: np.ndarray, motion: int, v: np.ndarray, sdim: int) -> None:
+    """Turn the vector v to how a neighbour beyond a seam sees it."""
+    before = stack(np.float64, 3)
     for s in range(sdim):
-        out[s] = 0.0
+        before[s], v[s] = v[s], 0.0
+    for s in range(sdim):
         for t in range(sdim):
-            out[s] += rotation[motion, t, s] * (x[t] - shift[motion, t])
+            v[s] += rotation[motion, t, s] * before[t]
 
 
 @inline
@@ -252,14 +251,14 @@ def _measure(
         m = 0.0
         for s in range(sdim):
             m += covector[s] * edges[e, a, s]
-        shares[a] = m**4
+        shares[a] = (m * m) * (m * m)
         square, fourth = square + m * m, fourth + shares[a]
     for a in range(dim):
         shares[a] /= fourth
     return -0.5 * np.log2(square)
 
 
-@kernel
+@lean_kernel
 def _trace(
     particles: np.ndarray,
     starts: np.ndarray,
@@ -275,32 +274,29 @@ def _trace(
     codes: np.ndarray,
     planes: np.ndarray,
     flow: np.ndarray,
+    owned: bool,
     sums: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
-    terms: tuple[int, ...],
-    owns: tuple[int, ...],
-    axes: tuple[int, ...],
-    three: tuple[int, ...],
 ) -> None:
-    """Move particles until their time is up, they leave the domain, or they reach a ghost."""
-    dim, sdim, count, affine = len(dims), len(sdims), len(sums), len(terms) > 1
-    x, y, v = scratch(three, three), scratch(three, three), scratch(three, three)
-    z, w, own = scratch(three, three), scratch(three, three), scratch(three, three)
-    owned = len(owns) - 1  # sdim, or 0 for particles that only follow the table
-    rises, columns = scratch(three, three), scratch(three, three)
-    covector, shares = scratch(three, three), scratch(three, three)
-    measured, shares[0] = sdim * (len(axes) > 1), 1.0
+    """Move particles until their time is up, they leave the domain, or they reach a ghost.
+
+    If `owned`, each has a displacement of its own, besides that of the `flow`.
+    """
+    dim, sdim, count, affine = len(dims), len(sdims), len(sums), flow.shape[2] > 1
+    x, y, v = stack(np.float64, 3), stack(np.float64, 3), stack(np.float64, 3)
+    z, w, own = stack(np.float64, 3), stack(np.float64, 3), stack(np.float64, 3)
+    rises, columns = stack(np.float64, 4), stack(np.float64, 5)
+    covector, shares = stack(np.float64, 3), stack(np.float64, 3)
+    measured, last = sums.shape[1] > 1, particles.shape[1] - sdim
     for n in range(len(particles)):
         at, left, steps = int(particles[n, _ELEMENT]), particles[n, _LEFT], particles[n, _STEPS]
         rises[0], rises[1] = particles[n, _NEXT_GROWTH], particles[n, _GROWTH]
         rises[2], rises[3] = 1 / particles[n, _DECAY], 1 / particles[n, _NEXT_DECAY]
         for s in range(sdim):
             x[s] = particles[n, _POSITION + s]
-        for s in range(owned):
-            own[s] = particles[n, _POSITION + sdim + s]
-        for s in range(measured):
-            covector[s] = particles[n, _POSITION + sdim + owned + s]
+            own[s] = particles[n, _POSITION + sdim + s] if owned else 0.0
+            covector[s] = particles[n, last + s] if measured else 0.0
         known, stalls = np.inf, 0
         while left > 0 and at < count:
             e = np.uint64(at)
@@ -317,9 +313,9 @@ def _trace(
                     y[s] = x[s] + 0.5 * time * v[s]
                 for s in range(sdim):
                     v[s] = flow[e if affine else np.uint64(0), s, 0]
-                    for t in range(len(terms) - 1):
-                        v[s] += flow[e, s, 1 + t] * y[t]
-                for s in range(owned):
+                    if affine:
+                        for t in range(sdim):
+                            v[s] += flow[e, s, 1 + t] * y[t]
                     v[s] += own[s]
                 _apply(inverse, e, v, dim, sdim, w)
                 time, face = _exit(planes, code, z, w, dim)
@@ -337,10 +333,12 @@ def _trace(
             if abs(j - known) > 1e-6:
                 known = j
                 _at_level(particles[n, _ERROR], max(j, -8.0), rises, columns)
-            for a in range(len(axes)):
-                for k in range(5):
-                    if k < sums.shape[2]:
-                        sums[e, a, k] += time * shares[a] * columns[k]
+            for a in range(dim):
+                if measured or a == 0:
+                    spent = time * shares[a] if measured else time
+                    for k in range(5):
+                        if k < sums.shape[2]:
+                            sums[e, a, k] += spent * columns[k]
             left -= time
             steps += 1
             if left <= 0 or steps >= MOST_STEPS:
@@ -370,7 +368,9 @@ def _trace(
                     height += planes[code, face, a] * z[a]
                 if height <= 0.9:  # its centre is not beyond this face
                     continue
-                _turn(rotation, shift, motion, x, sdim, y)
+                for s in range(sdim):
+                    y[s] = x[s] - shift[motion, s]
+                _turn(rotation, motion, y, sdim)
                 for s in range(sdim):
                     y[s] -= centre[other, s]
                 _apply(inverse, other, y, dim, sdim, z)
@@ -389,21 +389,17 @@ def _trace(
                 left = 0.0
                 break
             at = neighbours[chosen]
-            _turn(rotation, shift, seam[chosen], x, sdim, y)
-            for s in range(sdim):
-                x[s] = y[s]
-            for s in range(owned):
-                y[s] = own[s] + shift[seam[chosen], s]
-            if owned:
-                _turn(rotation, shift, seam[chosen], y, sdim, own)
-            for s in range(measured):
-                y[s] = covector[s] + shift[seam[chosen], s]
-            if measured:
-                _turn(rotation, shift, seam[chosen], y, sdim, covector)
+            motion = seam[chosen]
+            if motion:
+                for s in range(sdim):
+                    x[s] -= shift[motion, s]
+                _turn(rotation, motion, x, sdim)
+                _turn(rotation, motion, own, sdim)
+                _turn(rotation, motion, covector, sdim)
         particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = at, left, steps
         for s in range(sdim):
             particles[n, _POSITION + s] = x[s]
-        for s in range(owned):
-            particles[n, _POSITION + sdim + s] = own[s]
-        for s in range(measured):
-            particles[n, _POSITION + sdim + owned + s] = covector[s]
+            if owned:
+                particles[n, _POSITION + sdim + s] = own[s]
+            if measured:
+                particles[n, last + s] = covector[s]

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from amr_policy._mesh.frames import Frames
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import inline, lean_kernel, stack
+from amr_policy._support.lanes import WIDTH, gather
+
+_ONE = np.uint64(1)  # an unsigned index spares numba's test for a negative one
 
 # The same points of a face, (points, sdim), as each of its two elements sees them.
 FacePoints = Callable[[int], tuple[np.ndarray, np.ndarray]]  # by face
@@ -52,7 +55,7 @@ def connect(count: int, pairs: np.ndarray, sdim: int) -> Adjacency:
     return Adjacency(starts[:-1], neighbours, seam, np.eye(sdim)[None], np.zeros((1, sdim)))
 
 
-@kernel
+@lean_kernel
 def _fill_rows(pairs: np.ndarray, starts: np.ndarray, neighbours: np.ndarray) -> None:
     count = len(starts) - 2
     for face in range(len(pairs)):
@@ -67,6 +70,49 @@ def _fill_rows(pairs: np.ndarray, starts: np.ndarray, neighbours: np.ndarray) ->
             if pairs[face, 1] >= 0 and e < count:
                 neighbours[starts[e + 1]] = pairs[face, 1 - side]
                 starts[e + 1] += 1
+
+
+@inline
+def find_gaps(
+    links: Adjacency,
+    centre: np.ndarray,
+    own: np.ndarray,
+    own_centre: np.ndarray,
+    slot: int,
+    sdim: int,
+    other: np.ndarray,
+    gap: np.ndarray,
+    turned: np.ndarray,
+) -> None:
+    """In each lane, the neighbour in this `slot` of element `own`, and the vector to its centre.
+
+    `gap` is that vector as the element sees it, and `turned` as the neighbour does. An element that
+    has no more neighbours gets itself, and so a gap of zero.
+    """
+    starts, neighbours, seam, rotation, shift = links
+    motion, crossing = stack(np.uint64, WIDTH), False
+    for lane in range(WIDTH):
+        e = own[lane]
+        entry = starts[e] + slot
+        other[lane] = np.uint64(neighbours[np.uint64(entry)]) if entry < starts[e + _ONE] else e
+    for s in range(sdim):
+        turned[s] = gather(centre, other, s)
+    for lane in range(WIDTH if len(shift) > 1 else 0):
+        e = own[lane]
+        motion[lane] = seam[starts[e] + slot] if starts[e] + slot < starts[e + _ONE] else 0
+        crossing |= motion[lane] > 0
+    if not crossing:
+        for s in range(sdim):
+            gap[s] = turned[s] = turned[s] - own_centre[s]
+        return
+    for s in range(sdim):
+        gap[s] = gather(shift, motion, s) - own_centre[s]
+        for t in range(sdim):
+            gap[s] += gather(rotation, motion, s * sdim + t) * turned[t]
+    for s in range(sdim):
+        turned[s] = 0.0
+        for t in range(sdim):
+            turned[s] += gather(rotation, motion, t * sdim + s) * gap[t]
 
 
 def find_seams(adjacency: Adjacency, frames: Frames, face_points: CommonPoints) -> Adjacency:
@@ -111,7 +157,7 @@ def _rigid_motion(source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, n
     return rotation, target.mean(axis=0) - rotation @ source.mean(axis=0)
 
 
-@kernel
+@lean_kernel
 def _apart(
     own: np.ndarray,
     other: np.ndarray,
@@ -125,7 +171,7 @@ def _apart(
     # Across a seam it is 2 or more, since MFEM needs three elements per period.
     limit = 1.4
     dim, sdim = inverse.shape[1], inverse.shape[2]
-    gap, turned = np.empty(sdim), np.empty(sdim)
+    gap, turned = stack(np.float64, 3), stack(np.float64, 3)
     for k in range(len(own)):
         i, j = own[k], other[k]
         for s in range(sdim):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amr_policy._mesh.function import Block, Function, expand, expansion_matrix
+from amr_policy._mesh.function import Block, Function, expand
 from amr_policy._mesh.reference import LINEAR, SHELLS, TOP
-from amr_policy._support.kernels import kernel, scratch, sized
+from amr_policy._support.kernels import lean_kernel, sized, stack
 
 AFFINE = 1e-20  # an element whose `bend` is below this is affine to rounding
 
@@ -34,62 +34,21 @@ def element_frames(coordinates: Function, dim: int, rows: int, threads: int) -> 
 
     def work(block: Block) -> None:
         count, basis = len(block.elements), block.basis
-        taylor, sizes = np.empty((count, sdim, dim + 1)), (sized(dim), sized(sdim))
-        if basis.order == 1 and coordinates.values.flags.c_contiguous:
-            bend, corners = np.empty(count), sized(block.dofs.shape[1])
-            tables = expansion_matrix(basis, 1), basis.shells
-            _from_corners(coordinates.values, block.dofs, *tables, taylor, bend, *sizes, corners)
-        else:
-            energy, linear = np.empty((count, SHELLS)), TOP if basis.order == 1 else LINEAR
-            expand(coordinates.values, basis, block.dofs, 1, np.arange(count), taylor, energy)
-            with np.errstate(all="ignore"):  # an element without a volume is reported later
-                bend = energy @ (np.arange(SHELLS) != linear).astype(float) / energy[:, linear]
+        taylor, energy = np.empty((count, sdim, dim + 1)), np.empty((count, SHELLS))
+        expand(coordinates.values, basis, block.dofs, 1, np.arange(count), taylor, energy)
+        reference = TOP if basis.order == 1 else LINEAR, basis.shape.volume
         arrays = frames.centre, frames.inverse, frames.volume, frames.bend
-        _invert(taylor, bend, basis.shape.volume, block.elements, *arrays, *sizes, sized(3))
+        _invert(taylor, energy, *reference, block.elements, *arrays, sized(dim), sized(sdim))
 
     coordinates.each_chunk(work, threads)
     return frames
 
 
-@kernel
-def _from_corners(
-    points: np.ndarray,
-    dofs: np.ndarray,
-    matrix: np.ndarray,
-    shells: np.ndarray,
-    taylor: np.ndarray,
-    bend: np.ndarray,
-    dims: tuple[int, ...],
-    sdims: tuple[int, ...],
-    corners: tuple[int, ...],
-) -> None:
-    """`expand` for the commonest case, with every loop of a known length."""
-    dim, sdim, count = len(dims), len(sdims), len(corners)
-    offset = scratch(corners, sdims)
-    for row in range(len(dofs)):
-        first, linear, curved = np.uint64(dofs[row, 0]), 0.0, 0.0
-        for k in range(1, count):
-            for s in range(sdim):
-                offset[s * count + k] = points[np.uint64(dofs[row, k]), s] - points[first, s]
-        for m in range(dim + count):
-            square = 0.0
-            for s in range(sdim):
-                total = 0.0
-                for k in range(1, count):
-                    total += matrix[m, k] * offset[s * count + k]
-                if m <= dim:
-                    taylor[row, s, m] = total + points[first, s] if m == 0 else total
-                square += total * total
-            if m > dim:
-                is_linear = shells[m - dim - 1] == TOP
-                linear, curved = linear + square * is_linear, curved + square * (not is_linear)
-        bend[row] = curved / linear
-
-
-@kernel
+@lean_kernel
 def _invert(
     taylor: np.ndarray,
-    bends: np.ndarray,
+    energy: np.ndarray,
+    linear: int,
     unit_volume: float,
     elements: np.ndarray,
     centre: np.ndarray,
@@ -98,12 +57,11 @@ def _invert(
     bend: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
-    three: tuple[int, ...],
 ) -> None:
     # The Jacobian's columns, completed to three by unit normals, have the dual basis
     # cross(next, previous) / determinant.
     dim, sdim = len(dims), len(sdims)
-    edge, dual = scratch(three, three), scratch(three, three)
+    edge, dual = stack(np.float64, 9), stack(np.float64, 9)
     for row in range(len(elements)):
         e = np.uint64(elements[row])
         for a in range(3):
@@ -134,4 +92,7 @@ def _invert(
                     inverse[e, a, s] = dual[3 * a + s] / size
         for s in range(sdim):
             centre[e, s] = taylor[row, s, 0]
-        volume[e], bend[e] = abs(size) * unit_volume, bends[row]
+        curved = 0.0
+        for shell in range(SHELLS):
+            curved += 0.0 if shell == linear else energy[row, shell]
+        volume[e], bend[e] = abs(size) * unit_volume, curved / energy[row, linear]

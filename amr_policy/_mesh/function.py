@@ -6,11 +6,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from amr_policy._mesh.reference import BOXES, Basis
-from amr_policy._support.kernels import in_chunks, inline, kernel, scratch, sized
+from amr_policy._mesh.reference import BOXES, SHELLS, Basis
+from amr_policy._support.kernels import in_chunks, lean_kernel, stack
+from amr_policy._support.lanes import WIDTH, Lanes, gather, scatter
 
 CHUNK = 8192  # elements per task: their arrays stay in cache
-_LANES = sized(64)  # elements worked on at once, one per SIMD lane
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,10 @@ def expand(
     span = (len(values) - 1) * steps[0] + (values.shape[1] - 1) * steps[1] + 1
     flat = np.lib.stride_tricks.as_strided(values, (span,), (values.itemsize,))
     tables = expansion_matrix(basis, degree), basis.shells, basis.unity
-    _expand(flat, *steps, dofs, rows, *tables, taylor, energy, _LANES, sized(1))
+    _expand(flat, *steps, dofs, rows, *tables, taylor, energy)
 
 
-@kernel
+@lean_kernel
 def _expand(
     values: np.ndarray,
     dof_step: int,
@@ -107,53 +107,34 @@ def _expand(
     unity: np.ndarray,
     taylor: np.ndarray,
     energy: np.ndarray,
-    lanes: tuple[int, ...],
-    one: tuple[int, ...],
 ) -> None:
-    width, terms, count = len(lanes), taylor.shape[2], dofs.shape[1]
-    local = np.zeros((count, width))
-    squares = np.empty((energy.shape[1], width))
-    base, total = scratch(lanes, one), scratch(lanes, one)
-    for first in range(0, len(rows), width):
-        used = min(width, len(rows) - first)
-        for shell in range(len(squares)):
-            for lane in range(width):
-                squares[shell, lane] = 0.0
+    terms, count = taylor.shape[2], dofs.shape[1]
+    source, target, at = stack(np.uint64, WIDTH), stack(np.uint64, WIDTH), stack(np.uint64, WIDTH)
+    local, squares = stack(Lanes, count), stack(Lanes, SHELLS)
+    for first in range(0, len(rows), WIDTH):
+        for lane in range(WIDTH):  # lanes that are left over repeat the last element
+            source[lane] = first + lane if first + lane < len(rows) else len(rows) - 1
+            target[lane] = rows[source[lane]]
+        for shell in range(SHELLS):
+            squares[shell] = 0.0
         for component in range(taylor.shape[1]):
-            offset = component * component_step
             # Differences from the first dof: a large constant offset then costs no digits.
-            for lane in range(used):
-                base[lane] = values[np.uint64(dofs[first + lane, 0] * dof_step + offset)] / unity[0]
-                for k in range(1, count):
-                    at = np.uint64(dofs[first + lane, k] * dof_step + offset)
-                    local[k, lane] = values[at] - base[lane] * unity[k]
+            base = 0.0
+            for k in range(count):
+                for lane in range(WIDTH):
+                    at[lane] = dofs[source[lane], k] * dof_step
+                value = gather(values, at, component * component_step)
+                if k == 0:
+                    base = value / unity[0]
+                local[k] = value - base * unity[k]
             for row in range(len(matrix)):
-                _combine(matrix, row, local, used, total)
-                if row >= terms:
-                    shell = shells[row - terms]
-                    for lane in range(used):
-                        squares[shell, lane] += total[lane] * total[lane]
+                total = 0.0
+                for k in range(1, count):
+                    total += matrix[row, k] * local[k]
+                if row < terms:
+                    total += base if row == 0 else 0.0
+                    scatter(taylor, target, component * terms + row, total)
                 else:
-                    for lane in range(used):
-                        value = total[lane] + base[lane] if row == 0 else total[lane]
-                        taylor[np.uint64(rows[first + lane]), component, row] = value
-        for lane in range(used):
-            for shell in range(len(squares)):
-                energy[np.uint64(rows[first + lane]), shell] = squares[shell, lane]
-
-
-@inline
-def _combine(matrix: np.ndarray, row: int, local: np.ndarray, used: int, total: np.ndarray) -> None:
-    """matrix[row, 1:] @ local[1:]. A short loop of constant length would not be vectorised."""
-    for lane in range(used):
-        total[lane] = 0.0
-    fours = 1 + (len(local) - 1) // 4 * 4
-    for k in range(1, fours, 4):
-        a, b, c, d = matrix[row, k], matrix[row, k + 1], matrix[row, k + 2], matrix[row, k + 3]
-        for lane in range(used):
-            part = total[lane] + a * local[k, lane] + b * local[k + 1, lane]
-            total[lane] = part + c * local[k + 2, lane] + d * local[k + 3, lane]
-    for k in range(fours, len(local)):
-        a = matrix[row, k]
-        for lane in range(used):
-            total[lane] += a * local[k, lane]
+                    squares[shells[row - terms]] += total * total
+        for shell in range(SHELLS):
+            scatter(energy, target, shell, squares[shell])

@@ -15,7 +15,7 @@ import numpy as np
 
 from amr_policy._mesh.function import CHUNK, Block, Function
 from amr_policy._mesh.reference import Basis, Shape
-from amr_policy._support.kernels import kernel, scratch, sized
+from amr_policy._support.kernels import lean_kernel, sized, stack
 
 COVARIANT, CONTRAVARIANT, DENSITY = range(3)  # J⁻ᵀ û, J û / det J, û / det J
 _ROUNDING = 1e-13  # of a sum, relative to its terms
@@ -40,7 +40,7 @@ def broken(
 ) -> Function:
     """From each block's (elements, vdim, dofs) local dofs; `width` components for each vdim."""
     sizes = [len(local) * mapped.target.modes.shape[1] for mapped, local in parts]
-    values, blocks, start = np.empty((sum(sizes), vdim * width)), [], 0
+    values, blocks, start = np.zeros((sum(sizes), vdim * width)), [], 0
     for (mapped, local), geometry, size in zip(parts, coordinates.blocks, sizes, strict=True):
         dofs = np.arange(start, start + size, dtype=np.int32).reshape(len(local), -1)
         result = values[start : start + size].reshape(*dofs.shape, vdim, width)
@@ -61,7 +61,7 @@ def _project(
     axes = shape.local(np.eye(shape.dim)) - shape.local(np.zeros(shape.dim))  # dz / d(reference)
     slopes = np.einsum("ab,bpd->pad", axes, geometry.basis.gradients(z)).copy()
     table = mapped.shapes.reshape(dofs, -1)
-    sizes = sized(shape.dim), sized(nodes.shape[1]), sized(3)
+    sizes = sized(shape.dim), sized(nodes.shape[1])
     for start in range(0, len(local), CHUNK):
         rows = slice(start, start + CHUNK)
         given = local[rows].reshape(-1, dofs)
@@ -73,7 +73,7 @@ def _project(
         _map(mapped.kind, hat, corners - corners[:, :1], slopes, projection, result[rows], *sizes)
 
 
-@kernel
+@lean_kernel
 def _map(
     kind: int,
     hat: np.ndarray,
@@ -83,12 +83,10 @@ def _map(
     out: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
-    three: tuple[int, ...],
 ) -> None:
     # In 2D the unit normal completes J's columns; the rows of J⁻¹ are cross(next, previous) / det.
     dim, sdim = len(dims), len(sdims)
-    edge, dual = scratch(three, three), scratch(three, three)
-    out[:] = 0.0
+    edge, dual = stack(np.float64, 9), stack(np.float64, 9)
     for e in range(len(hat)):
         for point in range(len(slopes)):
             for k in range(9):

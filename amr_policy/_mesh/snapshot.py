@@ -8,7 +8,7 @@ import numpy as np
 from amr_policy._mesh.adjacency import Adjacency, FacePoints, connect, find_seams
 from amr_policy._mesh.frames import AFFINE, Frames, element_frames
 from amr_policy._mesh.function import Function
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import lean_kernel
 from amr_policy._support.team import Halo
 
 _LARGEST = 1e120  # squared errors of larger values overflow
@@ -123,7 +123,7 @@ def check_finite(field: Function, name: str = "the field") -> None:
     )
 
 
-@kernel
+@lean_kernel
 def _look_across(
     starts: np.ndarray, faces: np.ndarray, pairs: np.ndarray, result: np.ndarray
 ) -> None:

@@ -71,12 +71,12 @@ def _describe(value: Any, callers: tuple[Any, ...]) -> Any:
         return "set", sorted(map(repr, each(value)))
     if isinstance(value, dict):
         return "dict", sorted(map(repr, each(value.items())))
-    if isinstance(value, types.BaseTuple):  # a named tuple's type does not print its fields
+    if isinstance(value, numba.types.BaseTuple):  # a named tuple's type does not print its fields
         return str(value), each([getattr(value, "instance_class", None), *value.types])
     if isinstance(value, types.Dispatcher):
         return _describe(value.dispatcher, callers)
     if isinstance(value, types.Type | np.dtype):
-        return type(value).__name__, str(value)
+        return _describe(type(value), callers), str(value)
     if isinstance(value, Dispatcher):
         return _compiled(value, callers)
     if isinstance(value, _Intrinsic):
@@ -88,6 +88,8 @@ def _describe(value: Any, callers: tuple[Any, ...]) -> Any:
         return name
     if isinstance(value, FunctionType):
         return _function(value, callers)
+    if isinstance(value, type):
+        return _class(value, callers)
     raise Untraceable(f"it reads a {type(value).__name__}")
 
 
@@ -103,11 +105,11 @@ def _versioned_name(value: Any) -> str | None:
     return name if name.partition(".")[0] in _VERSIONED and not name.endswith(".") else None
 
 
-def _compiled(dispatcher: Dispatcher, callers: tuple[Any, ...]) -> Any:
+def _compiled(dispatcher: Any, callers: tuple[Any, ...]) -> Any:
     if dispatcher.py_func in callers:
         return "recursion", callers[::-1].index(dispatcher.py_func)
     parts = dispatcher.py_func, dispatcher.targetoptions, dispatcher.locals
-    digest = _digest(_describe(parts, callers))
+    digest = _digest(_describe((*parts, dispatcher._compiler.pipeline_class), callers))
     # A helper that this process has compiled keeps the constants that it read then.
     if _first_seen.setdefault(dispatcher, digest) != digest:
         raise Untraceable(
@@ -123,9 +125,16 @@ def _function(function: FunctionType, callers: tuple[Any, ...]) -> Any:
     instructions, names, attributes = _read(code)
     reached = [scope.get(name, function.__builtins__.get(name)) for name in names]
     reached += [cell.cell_contents for cell in function.__closure__ or ()]
-    values = [list(_looked_up(value, attributes, ())) for value in reached]
+    values: list[Any] = [list(_looked_up(value, attributes, ())) for value in reached]
     values += [function.__defaults__, function.__kwdefaults__]
     return function.__module__, code.co_name, instructions, _describe(values, (*callers, function))
+
+
+def _class(kind: type, callers: tuple[Any, ...]) -> Any:
+    if kind in callers:
+        return "recursion", callers[::-1].index(kind)
+    members = {k: v for k, v in vars(kind).items() if isinstance(v, FunctionType | type)}
+    return kind.__qualname__, _describe((kind.__bases__, members), (*callers, kind))
 
 
 def _looked_up(value: Any, attributes: list[str], seen: tuple[Any, ...]) -> Iterator[Any]:
@@ -143,7 +152,7 @@ def _read(code: CodeType) -> tuple[str, list[str], list[str]]:
     """A digest of the bytecode, and the globals and attributes that it and its closures name."""
     steps, names, attributes = list[Any](), set[str](), set[str]()
     for step in dis.get_instructions(code):
-        operand = step.arg
+        operand: Any = step.arg
         if isinstance(step.argval, CodeType):
             operand, inner_names, inner_attributes = _read(step.argval)
             names.update(inner_names)

@@ -48,9 +48,9 @@ class KernelCache(caching.NullCache):
                 sealed = (folder / name).read_bytes()
                 if sealed[:_SEAL] != _seal(name, sealed[_SEAL:]):
                     continue
-                # This is all that loading needs. `context.refresh()` would import the whole
-                # compiler, and scipy's BLAS with it.
-                rtsys.initialize(context)
+                # `context.refresh()` would import the whole compiler, and scipy's BLAS with it.
+                if b"NRT_" in sealed:  # it calls numba's allocator
+                    rtsys.initialize(context)
                 compiled = CompileResult._rebuild(context, *pickle.loads(sealed[_SEAL:]))
                 if compiled.signature.args == arguments:
                     return compiled

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from amr_policy._support.kernel_cache import KernelCache
+from amr_policy._support.compiler import Helper, Kernel
 
 # No "nnan" or "ninf": the kernels rely on infinities, and a NaN must stay visible.
 _FAST = {"contract", "nsz", "arcp"}
@@ -18,20 +18,23 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, unless a `KernelCache` has it."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = KernelCache(dispatcher)
-    return dispatcher
+    """Compile on first use, unless the cache has it."""
+    return Kernel(function, _OPTIONS)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that neither makes an array nor returns one. It is cheaper to compile and call."""
+    return Kernel(function, _OPTIONS | {"_nrt": False})
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper of kernels, in any file."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    """A helper of kernels, in any file. It cannot make arrays."""
+    return Helper(function, _OPTIONS)
 
 
 def summing(function: Callable[..., Any]) -> Any:
     """Like `inline`, but free to reorder its sums, which lets them vectorise."""
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS | {"fastmath": _REORDERED})(function)
+    return Helper(function, _OPTIONS | {"fastmath": _REORDERED})
 
 
 def sized(length: int) -> tuple[int, ...]:
@@ -53,35 +56,39 @@ def scratch(context: Any, rows: Any, columns: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def single_scratch(context: Any, size: Any) -> Any:
-    """A pointer to `size` floats on the stack; LLVM knows that nothing else overlaps them."""
+def stack(context: Any, kind: Any, count: Any) -> Any:
+    """A pointer to `count` values on the stack; LLVM knows that nothing else overlaps them.
+
+    If `count` is written as a number or a constant, they may live in registers. Otherwise each call
+    takes new room until the kernel returns, so make it outside all loops.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        single = context.get_data_type(numba.float32)
-        pointer = cgutils.alloca_once(builder, single, size=size.literal_value)
-        pointer.align = 64
+        item = context.get_data_type(kind.instance_type)
+        if isinstance(count, numba.types.IntegerLiteral):
+            pointer = cgutils.alloca_once(builder, item, size=count.literal_value)
+        else:
+            pointer = builder.alloca(item, size=arguments[1])
+        pointer.align = 128
         return pointer
 
-    return numba.types.CPointer(numba.float32)(size), generate
+    return numba.types.CPointer(kind.instance_type)(kind, count), generate
 
 
-def _extremum(name: str) -> Any:
-    @intrinsic
-    def choose(context: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            kind = arguments[0].type
-            declared = ir.FunctionType(kind, [kind, kind])
-            function = builder.module.declare_intrinsic(name, [kind], declared)
-            return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+@intrinsic
+def larger(context: Any, a: Any, b: Any) -> Any:
+    """For `x[k] = larger(x[k], y)`, where neither is NaN.
 
-        return a(a, a), generate
+    With `max`, LLVM makes that a masked store, which is many times slower on AMD processors.
+    """
 
-    return choose
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        declared = ir.FunctionType(kind, [kind, kind])
+        function = builder.module.declare_intrinsic("llvm.maxnum", [kind], declared)
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
-
-# For `x[k] = larger(x[k], y)`, where neither is NaN. With `max`, LLVM makes that a masked store,
-# which is many times slower on AMD processors.
-larger, smaller = _extremum("llvm.maxnum"), _extremum("llvm.minnum")
+    return a(a, a), generate
 
 
 def in_chunks(work: Callable[[int, int], object], count: int, chunk: int, threads: int) -> None:

@@ -235,7 +235,7 @@ def test_every_kernel_of_the_runtime_can_be_cached():
     for module in pkgutil.walk_packages(amr_policy.__path__, "amr_policy."):
         path = module.module_finder.find_spec(module.name).origin
         with open(path, encoding="utf-8") as source:
-            if "@kernel" in source.read():
+            if "kernel\ndef " in source.read():
                 importlib.import_module(module.name)
     found = [
         each

@@ -35,7 +35,7 @@ from amr_policy._mesh.adjacency import Adjacency
 from amr_policy._mesh.function import CHUNK, Block, Function
 from amr_policy._mesh.reference import BOXES, SHAPES, Basis, recurrence
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import in_chunks, inline, kernel
+from amr_policy._support.kernels import in_chunks, inline, lean_kernel, stack
 
 OUTPUTS = 7
 
@@ -156,7 +156,10 @@ def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisO
     polynomials = taylor, recurrence(dim, degree), field.order, 1 / units.field
 
     def compare(start: int, stop: int) -> None:
-        _compare(start, stop, *geometry, *polynomials, faces, entry_side, is_sliver)
+        lines = np.empty((2, taylor.shape[2], degree))
+        slopes = np.empty((taylor.shape[1], degree, dim))
+        work = *np.empty((2, dim + 1, dim)), lines, slopes, np.empty((2 * dim, _FACE))
+        _compare(start, stop, *geometry, *polynomials, *work, faces, entry_side, is_sliver)
 
     in_chunks(compare, count, CHUNK, threads)
     touching = (faces[..., _AREA] > 0).sum(axis=2)
@@ -249,13 +252,19 @@ def _relate(
 
 @inline
 def _find_face(
-    across: np.ndarray, i: int, j: int, sides: np.ndarray, ours: np.ndarray, half: np.ndarray
+    across: np.ndarray,
+    i: int,
+    j: int,
+    sides: np.ndarray,
+    ours: np.ndarray,
+    half: np.ndarray,
+    dim: int,
 ) -> tuple[int, bool]:
     """2 * axis + end of the face that has this neighbour, and whether it has that one alone."""
     best, least = -1, np.inf
     for face in range(len(sides)):
         axis, sign = sides[face] // 2, 2 * (sides[face] % 2) - 1
-        distance = abs(sign * ours[len(half), axis] - 0.5 - half[axis]) / half[axis]
+        distance = abs(sign * ours[dim, axis] - 0.5 - half[axis]) / half[axis]
         if across[i, face] == j:
             return sides[face], True
         if across[i, face] < 0 and distance < least:
@@ -263,7 +272,7 @@ def _find_face(
     return best, False
 
 
-@kernel
+@lean_kernel
 def _compare(
     start: int,
     stop: int,
@@ -278,22 +287,33 @@ def _compare(
     table: np.ndarray,
     p: int,
     per_unit: float,
+    theirs: np.ndarray,
+    ours: np.ndarray,
+    lines: np.ndarray,
+    slopes: np.ndarray,
+    sums: np.ndarray,
     faces: np.ndarray,
     entry_side: np.ndarray,
     is_sliver: np.ndarray,
 ) -> None:
+    """The arrays from `theirs` to `sums` are room to work in."""
     dim, terms = inverse.shape[1], taylor.shape[2]
-    theirs, ours = np.empty((dim + 1, dim)), np.empty((dim + 1, dim))
-    half, z, step = np.empty(dim), np.empty((2, dim)), np.empty((2, dim))
-    lines, sums = np.empty((2, terms, p + 1)), np.empty((2 * dim, _FACE))
-    lever, steep, slopes = np.empty(dim), np.empty(dim), np.empty((taylor.shape[1], p + 1, dim))
+    half, lever, steep = stack(np.float64, 3), stack(np.float64, 3), stack(np.float64, 3)
+    z, step = stack(np.float64, 3), stack(np.float64, 3)
+    other_z, other_step = stack(np.float64, 3), stack(np.float64, 3)
+    points = 1 << (dim - 1)
     for i in range(start, stop):
         if not boxes[i]:
             continue
-        sums[:], steep[:] = 0.0, 0.0
+        for side in range(2 * dim):
+            for k in range(_FACE):
+                sums[side, k] = 0.0
+        flattest = np.inf
         for b in range(dim):
+            steep[b] = 0.0
             for s in range(inverse.shape[2]):
                 steep[b] += inverse[i, b, s] ** 2
+            flattest = min(flattest, steep[b])
         for entry in range(links.starts[i], links.starts[i + 1]):
             j = links.neighbours[entry]
             _relate(links, entry, i, centre, inverse, edges, theirs, ours)
@@ -302,7 +322,7 @@ def _compare(
                 for a in range(dim):
                     half[b] += 0.25 * ours[a, b] ** 2
                 half[b] = np.sqrt(half[b])
-            side, whole = _find_face(across, i, j, sides, ours, half)
+            side, whole = _find_face(across, i, j, sides, ours, half, dim)
             if side < 0 or j == i:
                 continue
             entry_side[entry], axis = side, side // 2
@@ -313,25 +333,24 @@ def _compare(
                         breadth * 2 * half[b],
                         area * (1 if whole else min(2 * half[b], 1)),
                     )
-            thin = (depth * _SLIVER) ** 2 * steep.min() < steep[axis]
+            thin = (depth * _SLIVER) ** 2 * flattest < steep[axis]
             is_sliver[entry] = thin and breadth * _BROADER < 1
             # As in `jumps`: scale the mismatch back to this element's size.
-            near, weight = 4 / (1 + depth) ** 2, area / 2 ** (dim - 1)
-            slopes[:] = 0.0  # of each mismatch along the face
-            for point in range(2 ** (dim - 1)):
+            near, weight = 4 / (1 + depth) ** 2, area / points
+            for point in range(points):
                 for b in range(dim):
                     reach = 0.5 if whole else min(half[b], 0.5)
                     middle = min(max(ours[dim, b], reach - 0.5), 0.5 - reach)
                     sign = 2 * ((point >> (b - (b > axis))) & 1) - 1
-                    z[0, b] = side % 2 - 0.5 if b == axis else middle + sign * reach / np.sqrt(3.0)
-                    step[0, b] = 0.5 * (b == axis)
-                    lever[b] = 0.0 if b == axis else sign * np.sqrt(3.0) / reach / 2 ** (dim - 1)
+                    z[b] = side % 2 - 0.5 if b == axis else middle + sign * reach / np.sqrt(3.0)
+                    step[b] = 0.5 * (b == axis)
+                    lever[b] = 0.0 if b == axis else sign * np.sqrt(3.0) / reach / points
                 for a in range(dim):
-                    z[1, a], step[1, a] = theirs[dim, a], 0.5 * theirs[axis, a]
+                    other_z[a], other_step[a] = theirs[dim, a], 0.5 * theirs[axis, a]
                     for b in range(dim):
-                        z[1, a] += z[0, b] * theirs[b, a]
-                for which in range(2):
-                    _on_line(table, z[which], step[which], p, lines[which])
+                        other_z[a] += z[b] * theirs[b, a]
+                _on_line(table, z, step, p, lines[0])
+                _on_line(table, other_z, other_step, p, lines[1])
                 total = 0.0
                 for c in range(taylor.shape[1]):
                     for k in range(p + 1):
@@ -342,8 +361,9 @@ def _compare(
                         own, other = own * per_unit, other * per_unit
                         jump = (own - other) ** 2 * (near if k == p else min(near, 1.0) ** 2)
                         total += jump
-                        for b in range(dim):
-                            slopes[c, k, b] += lever[b] * (own - other)
+                        for b in range(dim):  # of each mismatch along the face
+                            so_far = slopes[c, k, b] if point else 0.0
+                            slopes[c, k, b] = so_far + lever[b] * (own - other)
                         sums[side, _VALUE] += weight * jump * (k == 0)
                         sums[side, _SLOPE] += weight * jump * (k == 1)
                         sums[side, _TOP] += weight * jump * (k == p)
@@ -370,7 +390,7 @@ def _compare(
             out[_AREA] = area > 0
 
 
-@kernel
+@lean_kernel
 def _look_at_neighbours(
     starts: np.ndarray,
     neighbours: np.ndarray,

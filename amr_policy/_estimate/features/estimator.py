@@ -12,7 +12,7 @@ from amr_policy._estimate.protocol import Estimator, Network, Request
 from amr_policy._mesh.reference import BOXES
 from amr_policy._mesh.snapshot import Snapshot
 from amr_policy._support.clock import Clock
-from amr_policy._support.kernels import in_chunks, inline, kernel
+from amr_policy._support.kernels import in_chunks, inline, lean_kernel
 
 _BATCH = 512  # elements per call of the network for axes
 
@@ -108,7 +108,7 @@ class FeatureEstimator(Estimator):
             )
 
 
-@kernel
+@lean_kernel
 def _scale_outputs(
     factors: np.ndarray,
     first: int,

@@ -26,7 +26,7 @@ from amr_policy._estimate.features.taylor import taylor_expansion
 from amr_policy._mesh.function import CHUNK, Function
 from amr_policy._mesh.reference import ABOVE, MIXED, SHELLS, TOP
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import in_chunks, kernel
+from amr_policy._support.kernels import in_chunks, lean_kernel, stack
 
 VERSION = 1
 OUTPUTS, LATER = 6, 2
@@ -113,12 +113,10 @@ class Observation:
 
     def __init__(self, mesh: MeshSnapshot, field: Function, threads: int = 1) -> None:
         self._mesh, self._field, self._threads = mesh, field, threads
-        self._taylor, energy = taylor_expansion(mesh, field, threads)
+        self._taylor, self._energy = taylor_expansion(mesh, field, threads)
         mesh.halo.fill(self._taylor)
-        self.units = units = units_of(mesh, self._taylor, energy, field.order)
-        self._shells = np.empty((mesh.count, SHELLS), np.float32)
-        per_square = 1 / units.field / units.field
-        np.multiply(energy[: mesh.count], per_square, out=self._shells, casting="same_kind")
+        self.units = units_of(mesh, self._taylor, self._energy, field.order)
+        self._per_square = 1 / self.units.field / self.units.field
         self._links = mesh.adjacency.within(mesh.attributes)  # a kink between materials is no error
         self._summary = np.empty((mesh.halo.rows, SUMMARY), np.float32)  # what neighbours see
         self._stiffness = np.empty(mesh.count, np.float32)
@@ -134,10 +132,11 @@ class Observation:
 
         def measure(start: int, stop: int) -> None:
             mismatch = jumps.measure_jumps(start, stop, links, polynomials, self._field.order)
-            inputs = mismatch, self._shells, inverse, units.length, units.floor
+            inputs = mismatch, self._energy, self._per_square, inverse, units.length, units.floor
             _summarise(start, *inputs, self._summary, self._stiffness)
-            known = 0 if threads == 1 else start, stop
-            now, later = _sort_out(start, *known, links.starts, links.neighbours, self._summary)
+            rows, known = np.empty((2, stop - start), np.int64), 0 if threads == 1 else start
+            counts = _sort_out(start, known, links.starts, links.neighbours, self._summary, rows)
+            now, later = rows[0, : counts[0]], rows[1, : counts[1]].copy()
             self._hand_over(_Rows(now + start, now, mismatch), use)
             if len(later):
                 waiting.append(_Rows(later + start, later, mismatch[later]))
@@ -167,7 +166,7 @@ class Observation:
 
     def _hand_over(self, chosen: _Rows, use: Callable[[Batch], object]) -> None:
         mesh, field, links = self._mesh, self._field, self._links
-        own = chosen.mismatch, self._shells, self._summary, mesh.frames.bend
+        own = chosen.mismatch, self._energy, self._per_square, self._summary, mesh.frames.bend
         for block in field.blocks:
             shape, elements, rows = block.basis.shape, chosen.elements, chosen.rows
             if len(field.blocks) > 1:
@@ -182,28 +181,31 @@ class Observation:
                 use(Batch(shape.code, some[0], features))
 
 
-@kernel
+@lean_kernel
 def _sort_out(
     start: int,
     low: int,
-    stop: int,
     starts: np.ndarray,
     neighbours: np.ndarray,
     summary: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A chunk's rows with some error: those whose neighbours lie in [low, stop), and the rest."""
-    now, later = np.empty(stop - start, np.int64), np.empty(stop - start, np.int64)
-    ready = waiting = 0
-    for e in range(np.uint64(start), np.uint64(stop)):
+    rows: np.ndarray,
+) -> tuple[int, int]:
+    """Lists and counts a chunk's rows with some error.
+
+    rows[0] gets those whose neighbours lie between `low` and the chunk's end, and rows[1] the rest.
+    """
+    ready, waiting, stop = 0, 0, start + rows.shape[1]
+    for e in range(start, stop):
         known, rough = True, summary[e, SCALE] > 0
-        for entry in range(np.uint64(starts[e]), np.uint64(starts[e + np.uint64(1)])):
-            known &= (neighbours[entry] >= low) & (neighbours[entry] < stop)
-        now[np.uint64(ready)] = later[np.uint64(waiting)] = np.int64(e) - start
+        for entry in range(starts[e], starts[e + 1]):
+            other = neighbours[np.uint64(entry)]
+            known &= (other >= low) & (other < stop)
+        rows[0, np.uint64(ready)] = rows[1, np.uint64(waiting)] = e - start
         ready, waiting = ready + (rough & known), waiting + (rough & ~known)
-    return now[:ready], later[:waiting]
+    return ready, waiting
 
 
-@kernel
+@lean_kernel
 def _extremes(taylor: np.ndarray, energy: np.ndarray, volume: np.ndarray, out: np.ndarray) -> None:
     """The largest variance, volume, and centre value and its negative for each component."""
     variance = size = 0.0
@@ -220,26 +222,29 @@ def _extremes(taylor: np.ndarray, energy: np.ndarray, volume: np.ndarray, out: n
         out[2 + 2 * c], out[3 + 2 * c] = high, -low
 
 
-@kernel
+@lean_kernel
 def _summarise(
     start: int,
     mismatch: np.ndarray,
-    shells: np.ndarray,
+    energy: np.ndarray,
+    per_square: float,
     inverse: np.ndarray,
     length: float,
     floor: float,
     summary: np.ndarray,
     stiffness: np.ndarray,
 ) -> None:
+    shells = stack(np.float32, SHELLS)
     for row in range(len(mismatch)):
         e, variance = np.uint64(start + row), 0.0
         for shell in range(SHELLS):
-            variance += shells[e, shell]
+            shells[shell] = energy[e, shell] * per_square
+            variance += shells[shell]
         scale = np.float64(mismatch[row, jumps.MEAN])
         steep = np.float64(mismatch[row, jumps.STIFFNESS])
         if mismatch[row, jumps.COVERAGE] < 1e-3:
             # No neighbour tells of some direction: fall back on the element's own top degree.
-            blind = 0.01 * (shells[e, TOP] + shells[e, MIXED] + shells[e, ABOVE])
+            blind = 0.01 * (shells[TOP] + shells[MIXED] + shells[ABOVE])
             metric = 0.0
             for axis in range(inverse.shape[1]):
                 for s in range(inverse.shape[2]):
@@ -248,17 +253,18 @@ def _summarise(
                 steep = (steep * scale + metric * blind) / (scale + blind)
                 scale += blind
         summary[e, SCALE] = scale if scale > floor else 0.0
-        summary[e, TOP_ENERGY], summary[e, VARIANCE], stiffness[e] = shells[e, TOP], variance, steep
+        summary[e, TOP_ENERGY], summary[e, VARIANCE], stiffness[e] = shells[TOP], variance, steep
 
 
-@kernel
+@lean_kernel
 def _assemble(
     elements: np.ndarray,
     rows: np.ndarray,
     starts: np.ndarray,
     neighbours: np.ndarray,
     mismatch: np.ndarray,
-    shells: np.ndarray,
+    energy: np.ndarray,
+    per_square: float,
     summary: np.ndarray,
     bend: np.ndarray,
     faces: int,
@@ -274,7 +280,7 @@ def _assemble(
         for k in range(jumps.COVERAGE):
             out[row, JUMPS + k] = min(mismatch[own, k] * per_scale, cap)
         for k in range(SHELLS):
-            out[row, ENERGIES + k] = min(shells[e, k] * per_scale, cap)
+            out[row, ENERGIES + k] = min(np.float32(energy[e, k] * per_square) * per_scale, cap)
         first, last = starts[e], starts[e + np.uint64(1)]
         share = np.float32(1 / max(last - first, 1))
         for k in range(SUMMARY):
@@ -296,7 +302,7 @@ def _assemble(
         out[row, SIDED] = 0.01 + mismatch[own, jumps.SIDED]
 
 
-@kernel
+@lean_kernel
 def take_logarithms(values: np.ndarray) -> None:
     """In place, and in a form that vectorises, as neither libm's nor onnxruntime's log does well.
 

@@ -14,7 +14,7 @@ from amr_policy._mesh.frames import AFFINE
 from amr_policy._mesh.function import Block, Function, expand
 from amr_policy._mesh.reference import SHELLS, graded
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import lean_kernel
 
 
 def taylor_expansion(
@@ -42,7 +42,8 @@ def taylor_expansion(
             shape, unused = np.empty((len(bent), mesh.sdim, terms)), np.empty((len(bent), SHELLS))
             rows = np.arange(len(bent))
             expand(points, block.basis, block.dofs[bent], order, rows, shape, unused)
-            tables = _product_tables(mesh.dim, order)
+            products, higher = _product_tables(mesh.dim, order)
+            tables = products, higher, np.zeros((len(higher), terms))
             _change_variable(block.elements[bent], shape, mesh.frames.inverse, *tables, taylor)
 
     field.each_chunk(polynomial, threads)
@@ -74,17 +75,17 @@ def _product_tables(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(rows, np.int64).reshape(-1, 6), np.array(higher)
 
 
-@kernel
+@lean_kernel
 def _change_variable(
     elements: np.ndarray,
     shape: np.ndarray,
     inverse: np.ndarray,
     products: np.ndarray,
     higher: np.ndarray,
+    series: np.ndarray,
     taylor: np.ndarray,
 ) -> None:
     dim, sdim, terms = inverse.shape[1], inverse.shape[2], taylor.shape[2]
-    series = np.zeros((len(higher), terms))
     for row in range(len(elements)):
         e = elements[row]
         for axis in range(dim):

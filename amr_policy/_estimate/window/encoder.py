@@ -12,7 +12,7 @@ as `training.paper.networks.Encoder` defines it. Export compares the two.
 import numpy as np
 
 from amr_policy._policy.file import ENCODED
-from amr_policy._support.kernels import inline, kernel, larger, single_scratch, summing
+from amr_policy._support.kernels import inline, kernel, larger, stack, summing
 
 FLOOR = 1e-4  # variation in the field below which a window counts as flat
 SLOPE, SPREAD = 0.1, 0.003  # typical sizes of a's slopes and of s
@@ -87,8 +87,8 @@ def _convolve(
 @kernel
 def _encode(values: np.ndarray, depths: np.ndarray, filters: np.ndarray, out: np.ndarray) -> None:
     f = np.float32
-    image, planes, sums = single_scratch(576), single_scratch(1176), single_scratch(768)
-    weights, per_depth, numbers = single_scratch(306), single_scratch(6), single_scratch(5)
+    image, planes, sums = stack(np.float32, 576), stack(np.float32, 1176), stack(np.float32, 768)
+    weights, per_depth, numbers = stack(np.float32, 306), stack(np.float32, 6), stack(np.float32, 5)
     for k in range(306):
         weights[k] = filters[k]
     for k in range(6):
