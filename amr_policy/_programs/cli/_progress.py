@@ -1,11 +1,16 @@
-"""Progress on stderr, as plain lines, so that it shows in a log as on a terminal."""
+"""Progress on stderr, in a form that shows in a log as on a terminal."""
 
+import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 import click
+
+T = TypeVar("T")
+_BAR = 24  # characters
 
 
 @contextmanager
@@ -35,3 +40,34 @@ def progress(first: str, patience: float = 3.0) -> Iterator[Callable[[str], None
     finally:
         done.set()
         reminder.join()
+
+
+@contextmanager
+def progress_bar(label: str, steps: Sequence[tuple[str, T]]) -> Iterator[Iterator[T]]:
+    """The items of these (description, item) pairs, under a bar that says which is under way.
+
+    A terminal gets one line that is redrawn, and a log a line for each new description.
+    """
+    in_place, last = sys.stderr.isatty(), None
+
+    def draw(done: int, text: str) -> None:
+        nonlocal last
+        bar = "#" * (_BAR * done // len(steps))
+        line = f"{label} [{bar:-<{_BAR}}] {100 * done // len(steps):3d}%  {text}"
+        if in_place:
+            click.echo(f"\r{line}\x1b[K", err=True, nl=False)
+        elif text != last:
+            click.echo(line.rstrip(), err=True)
+        last = text
+
+    def items() -> Iterator[T]:
+        for done, (text, item) in enumerate(steps):
+            draw(done, text)
+            yield item
+        draw(len(steps), "")
+
+    try:
+        yield items()
+    finally:
+        if in_place:
+            click.echo(err=True)

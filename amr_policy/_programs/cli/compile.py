@@ -5,7 +5,7 @@ import os
 
 import click
 
-from amr_policy._programs.cli._progress import progress
+from amr_policy._programs.cli._progress import progress_bar
 
 
 @click.command("compile")
@@ -61,14 +61,14 @@ def command(
     if 1 in dims and {"ND", "RT"} & set(families):
         raise click.UsageError("ND and RT fields cannot be observed in 1D: leave out --dim 1")
 
-    from amr_policy._programs.sim.rehearsal import rehearse
+    from amr_policy._programs.sim.rehearsal import rehearsals
     from amr_policy._support.kernel_cache import KernelCache
 
     saved = KernelCache.saved
-    with progress("compiling", patience=30) as say:
-        for dim, family, order in itertools.product(dims, families, orders):
-            say(f"{dim}D, {family}, order {order}")
-            rehearse(dim, space_dim or dim, family, order, policy)
+    cases = list(rehearsals(dims, space_dim, list(itertools.product(families, orders)), policy))
+    with progress_bar("Compiling", cases) as runs:
+        for run in runs:
+            run()
             if None in saved:
                 raise ValueError(
                     "no folder for the kernels can be written to: set NUMBA_CACHE_DIR to one "
