@@ -1,8 +1,5 @@
 """The benchmark's tables. Each function returns rows, or titled lists of them."""
 
-import json
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -10,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from amr_policy._controller import RefinementController
+from amr_policy._programs.bench.installs import Install, first_marks, run_python
 from amr_policy._programs.bench.latency import (
     ADAPT_DEPTH,
     Timing,
@@ -26,20 +24,6 @@ Rows = list[dict[str, Any]]
 STAGES = ("snapshot", "observation", "inference", "transport", "marking", "mfem")
 PAPER_SIDES = (8, 16, 24, 100)
 PAPER_ARCHITECTURES = ("ipn", "hypernet", "graphnet")
-
-_FIRST_MARKS = """
-import sys, time
-import mfem.ser as mfem
-mesh = mfem.Mesh.MakeCartesian2D(32, 32, mfem.Element.QUADRILATERAL)
-collection = mfem.H1_FECollection(2, 2)
-space = mfem.FiniteElementSpace(mesh, collection)
-field = mfem.GridFunction(space)
-field.Randomize(1)
-start = time.perf_counter()
-from amr_policy import RefinementController
-RefinementController(field, sys.argv[1]).mark(10)
-print(time.perf_counter() - start)
-"""
 
 
 def latency(
@@ -87,8 +71,16 @@ def paper(threads: int, repeats: int | None) -> Rows:
             run, policy = Path(folder, arch), str(Path(folder, f"{arch}.onnx"))
             with status(f"Building and timing the {arch}"):
                 train = f"train --problem static --function steps --arch {arch} --episodes 1"
-                _python("-m", "amr_policy", *train.split(), "--out", str(run))
-                _python("-m", "amr_policy", "export", str(run / "checkpoint.pt"), "-o", policy)
+                run_python(sys.executable, "-m", "amr_policy", *train.split(), "--out", str(run))
+                run_python(
+                    sys.executable,
+                    "-m",
+                    "amr_policy",
+                    "export",
+                    str(run / "checkpoint.pt"),
+                    "-o",
+                    policy,
+                )
                 for side in PAPER_SIDES:
                     scene = Scene("quad", 2, side**2, uniform=True)
                     timing = time_mark(scene, policy, threads, repeats or 9, moving=False)
@@ -98,14 +90,12 @@ def paper(threads: int, repeats: int | None) -> Rows:
 
 
 def startup(policy: str) -> Rows:
-    """From `import amr_policy` to the first marks in a new process, beyond `import mfem`."""
-    with tempfile.TemporaryDirectory() as cache, status("Timing new processes"):
-        first, *later = (
-            json.loads(_python("-c", _FIRST_MARKS, policy, NUMBA_CACHE_DIR=cache)) for _ in range(4)
-        )
+    """Processor time from `import amr_policy` to the first marks, beyond `import mfem`."""
+    with status("Timing new processes"):
+        first, later = first_marks(Install(sys.executable, policy, cache=""))
     return [
-        {"Kernels": "compiled on first use", "Seconds": first},
-        {"Kernels": "cached on disk", "Seconds": min(later)},
+        {"Kernels": "compiled on first use", "Seconds": first["seconds"]},
+        {"Kernels": "cached on disk", "Seconds": later["seconds"]},
     ]
 
 
@@ -123,13 +113,3 @@ def drift(policy: str, threads: int, calls: int = 2000, elements: int = 2000) ->
             if call == calls // 20 or call % (calls // 4) == 0:
                 rows.append({"Calls": call, "Remeshes": changes, "MB": resident_megabytes()})
     return rows
-
-
-def _python(*arguments: str, **environment: str) -> str:
-    done = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, env=os.environ | environment
-    )
-    if done.returncode:
-        reason = done.stderr.strip().rpartition("\n")[2].removeprefix("amr-policy: ")
-        raise OSError(f"a step of the benchmark ended with status {done.returncode}: {reason}")
-    return done.stdout

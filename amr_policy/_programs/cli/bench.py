@@ -12,7 +12,9 @@ from amr_policy._support.tables import markdown
 
 SHAPES = ("quad", "triangle", "hex", "tet")
 CALLS = ("mark", "mark-velocity", "adapt")
+MEASURES = ("startup", "compile", "adapt", "mark", "step")
 TITLES = {
+    "against": "This install and the other",
     "mark": "mark, µs per element",
     "mark-velocity": "mark with a velocity, µs per element",
     "adapt": "adapt to a budget with a velocity, µs per element",
@@ -42,6 +44,19 @@ TITLES = {
 @click.option("--startup", is_flag=True, help="Import to first marks, first-ever and cached.")
 @click.option("--drift", is_flag=True, help="Memory over 2,000 calls of adapt.")
 @click.option("--huge", is_flag=True, help="Mark 1e7 quads at order 1. Needs many GB.")
+@click.option(
+    "--against",
+    type=click.Path(exists=True, dir_okay=False, executable=True),
+    metavar="PYTHON",
+    help="Instead, compare the main costs with those of the amr-policy that this Python has.",
+)
+@click.option(
+    "--measure",
+    "measures",
+    type=click.Choice(MEASURES),
+    multiple=True,
+    help="With --against, what to compare.  [default: all]",
+)
 @click.option("--threads", type=click.IntRange(1), default=1, show_default=True)
 @click.option("--repeats", type=click.IntRange(1), help="[default: 2 to 9, by size]")
 @click.option(
@@ -63,6 +78,8 @@ def command(
     startup: bool,
     drift: bool,
     huge: bool,
+    against: str | None,
+    measures: tuple[str, ...],
     threads: int,
     repeats: int | None,
     plot: Path | None,
@@ -76,10 +93,18 @@ def command(
 
     \b
       amr-policy bench --shape quad --elements 1e4 --call mark
+
+    --against runs on one thread. Its mark has 1e6 quads, or --elements, and its step has a tenth
+    and a hundredth of that.
     """
     from amr_policy._policy.network import load_policy
-    from amr_policy._programs.bench import suites
+    from amr_policy._programs.bench import installs, suites
 
+    if measures and not against:
+        raise click.UsageError("--measure needs --against: give it another install's Python")
+    others = shapes, orders, calls, full, paper, startup, drift, huge, repeats, plot, stored
+    if against and (any(others) or len(sizes) > 1 or threads > 1 or space != "h1"):
+        raise click.UsageError("--against goes only with --measure, --json and one --elements")
     if plot:
         check_picture_path(plot)
     if stored:
@@ -89,7 +114,10 @@ def command(
         shapes, calls = shapes or ("quad",), calls or ("mark",)
     tables: dict[str, list[dict[str, Any]]] = {}
     family = space.upper()
-    if any((shapes, orders, sizes, calls, full, plot)) or not any((paper, startup, drift, huge)):
+    if against:
+        elements = int(sizes[0]) if sizes else 10**6
+        tables["against"] = installs.compare(against, policy, measures or MEASURES, elements)
+    elif any((shapes, orders, sizes, calls, full, plot)) or not any((paper, startup, drift, huge)):
         orders = orders or ((1, 2, 3) if full else (2,))
         sizes = sizes or ((1e3, 1e4, 1e5, 1e6) if full else (1e3, 1e4, 1e5))
         cells = product(shapes or SHAPES, orders, sorted(map(int, sizes)))
