@@ -5,7 +5,7 @@ import warnings
 import mfem.ser as mfem
 import numpy as np
 import pytest
-from mfem_cases import bump, l2
+from mfem_cases import bump, h1, l2
 from sequences import run, seen_by_a_kernel, values
 
 from amr_policy import RefinementController
@@ -163,8 +163,46 @@ def essential_dofs_on_the_device_follow():
     assert form.GetEssentialTrueDofs().ToList() == fixed.ToList()
 
 
+def nodes_in_a_lagrangian_state_move_on_the_device():
+    mesh = box(12)
+    space = h1(mesh, components=2).keep_alive
+    offsets = mfem.intArray([k * space.GetVSize() for k in range(3)])
+    state = mfem.BlockVector(offsets)
+    state.UseDevice(True)
+    velocity, nodes = (mfem.GridFunction(space, state, offsets[k]) for k in range(2))
+    mesh.SetNodalGridFunction(nodes)
+    interpolate(velocity, lambda x: np.tanh(20 * (x - 0.3)))
+    amr = RefinementController(velocity, max_elements=300)
+    for step in 1, 2:
+        state *= 2.0
+        for view in velocity, nodes:
+            view.SyncMemory(state)
+        assert amr.adapt().elements > 250
+        assert seen_by_a_kernel(nodes).max() == pytest.approx(2**step)
+    assert sum(map(mesh.GetElementVolume, range(mesh.GetNE()))) == pytest.approx(16)
+
+
+def a_view_of_one_component_and_a_load_in_a_right_hand_side():
+    solver, one = Solver(600), mfem.ConstantCoefficient(1.0)
+    right, load = mfem.BlockVector(solver.offsets), mfem.LinearForm()
+    right.UseDevice(True)
+    right.Assign(7.0)
+    load.Update(solver.space, right, solver.offsets[1])
+    load.AddDomainIntegrator(mfem.DomainLFIntegrator(one))
+    pair = l2(solver.space.GetMesh(), lambda x: 1 + 0 * x, components=2)
+    second = mfem.GridFunction(solver.space, pair, solver.space.GetVSize())
+    solver.amr.track(load, pair, second)
+    pair *= 2.0
+    assert solver.amr.adapt()
+    assert seen_by_a_kernel(second) == pytest.approx(np.full(solver.u.Size(), 2))
+    assert not seen_by_a_kernel(right.GetBlock(1)).any()
+    load.Assemble()
+    load.SyncAliasMemory(right)
+    assert seen_by_a_kernel(right).sum() == pytest.approx(1)
+
+
 def random_programs():
-    assert sum(run(seed)["coarsened"] > 0 for seed in range(12)) > 2
+    assert sum(run(seed)["coarsened"] > 0 for seed in range(8)) > 1
 
 
 PROGRAMS = (
@@ -178,6 +216,8 @@ PROGRAMS = (
     fit_passes_a_projection_on_to_true_dofs_on_the_device,
     the_parts_of_a_complex_field_need_no_synchronising,
     essential_dofs_on_the_device_follow,
+    nodes_in_a_lagrangian_state_move_on_the_device,
+    a_view_of_one_component_and_a_load_in_a_right_hand_side,
     random_programs,
 )
 

@@ -90,6 +90,8 @@ class Followers:
         tracked = self._tracked
         tracked.check_current(everything=True)
         self.cautions, self._operations = [], 0
+        self.fields, self._untracked = [], []  # left by a call that was refused
+        self._release_untracked()
         self._untracked = tracked.untracked_fields() if several else []
         self._lone_states = []
         for state in tracked.states.values():
@@ -176,8 +178,7 @@ class Followers:
             for space in self._tracked.all_spaces().values():
                 space.UpdatesFinished()
         self.fields, self._untracked, self._forms, self._operations = [], [], [], 0
-        if (self._layouts or self._twins) and not self._empty:
-            self._release_untracked()
+        self._release_untracked()
 
     def _is_empty(self) -> bool:
         """Whether a field has no true dof on this rank. All spaces must be up to date."""
@@ -185,6 +186,8 @@ class Followers:
 
     def _release_untracked(self) -> None:
         """The next call finds them again, unless the program has let go of them."""
+        if self._empty or not (self._layouts or self._twins):
+            return
         tracked = self._tracked
         known = {*tracked.fields, *tracked.forms, *tracked.storage, *tracked.states}
         self._layouts = [each for each in self._layouts if each.holds_only(known)]

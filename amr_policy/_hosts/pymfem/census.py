@@ -7,12 +7,14 @@ The search runs none of the program's code, and remembers what it finds only by 
 """
 
 import gc
+import operator
 import sys
 import sysconfig
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
+from itertools import compress, filterfalse
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
@@ -126,14 +128,26 @@ def _variables(frame: FrameType | None) -> list[Any]:
 
 
 def _unseen(things: list[Any], seen: dict[int, Any], everywhere: bool) -> list[Any]:
-    """The collector ignores NumPy's arrays, and a dict or tuple that holds nothing else."""
-    fresh = {
-        id(thing): thing
-        for thing in things
-        if (gc.is_tracked(thing) or id(type(thing)) in _UNTRACKED) and id(thing) not in seen
-    }
+    if _hide_objects(things):
+        things = [t for t in things if gc.is_tracked(t) or id(type(t)) in _UNTRACKED]
+    else:
+        things = list(filter(gc.is_tracked, things))
+    fresh = {id(thing): thing for thing in things if id(thing) not in seen}
     seen.update(fresh)
     return [thing for thing in fresh.values() if everywhere or not _is_library(thing)]
+
+
+def _hide_objects(things: list[Any]) -> bool:
+    """The collector ignores an array of objects, and a dict or tuple that holds nothing else.
+
+    Most of what it ignores is plain data, and there may be much of it, so this is asked in bulk.
+    """
+    while things := list(filterfalse(gc.is_tracked, things)):
+        arrays = compress(things, map(partial(operator.is_, np.ndarray), map(type, things)))
+        if any(array.dtype.hasobject for array in arrays):
+            return True
+        things = gc.get_referents(*things)
+    return False
 
 
 def _is_library(thing: Any) -> bool:
