@@ -15,7 +15,8 @@ from amr_policy._hosts.common import device
 
 def mfem_of(thing: object) -> ModuleType | None:
     """The bindings that `thing` is from: `mfem.ser`, `mfem.par`, or those of a C++ program."""
-    return _library_of(type(thing))
+    cls: type = type(thing)
+    return _library_of(cls)
 
 
 @lru_cache(256)
@@ -32,12 +33,13 @@ def _library_of(cls: type) -> ModuleType | None:
 
 def library(thing: object) -> Any:
     """`mfem_of` for what is known to be an MFEM object."""
-    return _library_of(type(thing))
+    return mfem_of(thing)
 
 
 def is_a(thing: object, name: str) -> bool:
     """Whether `thing` is an instance of MFEM's class of that name."""
-    return _derives(type(thing), name)
+    cls: type = type(thing)
+    return _derives(cls, name)
 
 
 @lru_cache(1024)
@@ -87,7 +89,7 @@ def new_field(mesh: Any, collection: Any, components: int) -> Any:
     return field
 
 
-_ANY_INTS = ctypes.c_int * 2**40  # one type for all: ctypes would keep a new one for every length
+_ANY_INTS: Any = ctypes.c_int * 2**40  # one for all: ctypes would keep a type for every length
 
 
 def ints(pointer: Any, count: int) -> np.ndarray:

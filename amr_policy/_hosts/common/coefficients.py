@@ -40,7 +40,7 @@ def _at_centres(coefficient: Any, mesh: Any) -> np.ndarray:
     return _project(coefficient, mesh, sdim)
 
 
-def read_scalar(given: Any, mesh: Any, program: Program | None = None) -> np.ndarray | None:
+def read_scalar(given: Any, mesh: Any, program: Program) -> np.ndarray | None:
     """Of a Coefficient or a scalar GridFunction. Anything else gives None."""
     if bind.is_field(given):
         _check_scalar_field(program, given, mesh)
@@ -51,12 +51,11 @@ def read_scalar(given: Any, mesh: Any, program: Program | None = None) -> np.nda
     return _project(given, mesh, 1)[:, 0] if mesh.GetNE() else np.empty(0)
 
 
-def _check_scalar_field(program: Program | None, field: Any, mesh: Any) -> None:
+def _check_scalar_field(program: Program, field: Any, mesh: Any) -> None:
     what = "a GridFunction given as a weight or a depth"
     if (space := field.FESpace()) is None:
         raise ValueError(f"{what} has no space yet: call SetSpace or MakeRef on it first")
-    if program is not None:
-        space = program.hold_space(field, space)
+    space = program.hold_space(field, space)
     if bind.address(space.GetMesh()) != bind.address(mesh):
         raise ValueError(
             f"{what} is on another mesh than the controller's field: make its space on that "

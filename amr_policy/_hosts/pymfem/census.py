@@ -84,9 +84,14 @@ def _known_then_new(count: _Count) -> Iterator[Any]:
 
 def find(cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
     """The first instance that matches, or None. `everywhere` also searches installed packages."""
-    things = _known_then_new(_count_of(cls))
+    return find_any((cls,), matches, everywhere)
+
+
+def find_any(classes: tuple[type, ...], matches: Callable[[Any], object], everywhere: bool) -> Any:
+    """As `find`, with one slow search for all the classes."""
+    things = (thing for cls in classes for thing in _known_then_new(_count_of(cls)))
     if everywhere:
-        things = (t for level in _walk(True) for t in level if issubclass(type(t), cls))
+        things = (t for level in _walk(True) for t in level if issubclass(type(t), classes))
     return next((thing for thing in things if hasattr(thing, "this") and matches(thing)), None)
 
 

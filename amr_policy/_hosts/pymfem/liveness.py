@@ -67,7 +67,9 @@ def _copy(address: int, size: int) -> bytes:
         return bytes(size)
     source, sink = os.pipe()
     try:
-        return os.read(source, os.write(sink, bind.ints(address, size // 4))).ljust(size, b"\0")
+        return os.read(source, os.write(sink, bind.ints(address, size // 4).data)).ljust(
+            size, b"\0"
+        )
     except OSError:
         return bytes(size)
     finally:

@@ -50,16 +50,15 @@ def _keeper(user: Any, proxy: Any, name: str, lent: bool) -> Any:
     cls = getattr(mfem, name)
     containers = [getattr(mfem, each) for each in _CONTAINERS if hasattr(mfem, each)]
 
-    def contains(thing: Any) -> bool:
-        return is_alive(thing) and where in map(bind.address, _contents(thing))
+    def keeps(thing: Any) -> bool:
+        if not is_alive(thing):
+            return False
+        return where in map(bind.address, [thing] if isinstance(thing, cls) else _contents(thing))
 
+    if _looks_alive(user) and where in map(bind.address, _contents(user)):
+        return user
     for everywhere in False, True:
-        keeper = census.find(cls, lambda t: t.thisown and bind.address(t) == where, everywhere)
-        if keeper is None and _looks_alive(user) and where in map(bind.address, _contents(user)):
-            keeper = user
-        for container in containers:
-            if keeper is None:
-                keeper = census.find(container, contains, everywhere)
+        keeper = census.find_any((cls, *containers), keeps, everywhere)
         if keeper is None and _looks_alive(proxy):
             # The program has a pointer from elsewhere, and so vouches for it.
             keeper = census.find(cls, lambda t: t is not proxy and bind.address(t) == where)
