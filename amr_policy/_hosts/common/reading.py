@@ -11,7 +11,7 @@ from amr_policy._hosts.common import bindings as bind
 from amr_policy._mesh.function import Block, Function
 from amr_policy._mesh.reference import SHAPES, Basis, fit_basis, vertex_basis
 from amr_policy._mesh.snapshot import Connectivity, Snapshot, mesh_snapshot
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import lean_kernel
 from amr_policy._support.team import ALONE, Halo, Team
 
 _BASES: dict[tuple[str, int], Basis] = {}  # by collection name and geometry
@@ -169,7 +169,7 @@ def _face_points(mesh: Any, pairs: np.ndarray, face: int) -> tuple[np.ndarray, n
     return np.array(seen[::2]), np.array(seen[1::2])
 
 
-@kernel
+@lean_kernel
 def _pair_up(starts: np.ndarray, elements: np.ndarray, pairs: np.ndarray) -> None:
     for face in range(len(pairs)):
         at = starts[face]
