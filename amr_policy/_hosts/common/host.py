@@ -176,6 +176,13 @@ class MFEMHost:
     def halvings(self, elements: np.ndarray) -> np.ndarray:
         return self._depths.by_axis()[elements]
 
+    def memory(self) -> np.ndarray | None:
+        return self.depths(np.arange(self.count()))[:, None] if self._mesh.Conforming() else None
+
+    def recall(self, memory: np.ndarray) -> None:
+        if self._mesh.Conforming():
+            self._depths.assign(memory[:, 0])
+
     def velocity(self, given: Any) -> Any:
         return read_velocity(self._program, given, self._mesh)
 

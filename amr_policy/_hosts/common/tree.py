@@ -139,6 +139,9 @@ class Depths:
         if self._sequence >= 0:
             self._known, self._sequence = self._known[origin] - merged, self._mesh.GetSequence()
 
+    def assign(self, depths: np.ndarray) -> None:
+        self._known, self._sequence = depths.copy(), self._mesh.GetSequence()
+
     def _forget(self) -> None:
         mesh = self._mesh
         self._known = np.full(mesh.GetNE(), 0.0 if mesh.Conforming() else np.nan)
