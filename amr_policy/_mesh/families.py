@@ -43,6 +43,12 @@ class Families:
         """For each element, whether its family is among the chosen."""
         return np.append(chosen, False)[self.family_of]
 
+    def members(self, chosen: np.ndarray, size: int) -> np.ndarray:
+        """(families, size): those of the chosen families that have so many."""
+        return self._members[
+            self._starts[:-1][chosen & (self.size == size), None] + np.arange(size)
+        ]
+
     def position(self, elements: np.ndarray) -> np.ndarray:
         """Which child each of these members is."""
         places = self._starts[self.family_of[elements], None] + np.arange(self.size.max(initial=1))

@@ -13,7 +13,6 @@ from amr_policy._mesh.function import CHUNK
 from amr_policy._mesh.reference import Shape, monomials
 from amr_policy._support.team import Team
 
-_ROUNDING = 1e-13  # relative to the largest value
 _EXACT = 1e-11  # what a polynomial may miss by, relative to a component's largest value
 
 
@@ -28,21 +27,6 @@ def determined_degree(shape: Shape, points: np.ndarray, most: int) -> int:
             if np.linalg.cond(monomials(shape.local(points), exponents) @ to_orthonormal) < 30:
                 return degree
     return 0
-
-
-def headroom(
-    highest: np.ndarray, lowest: np.ndarray, mean: np.ndarray, high: np.ndarray, low: np.ndarray
-) -> np.ndarray:
-    """The largest θ ≤ 1 for which mean + θ (v - mean) is in [low, high], if v spans these values.
-
-    This is the scaling limiter of Zhang and Shu. The mean must lie within the bounds.
-    """
-    noise = _ROUNDING * np.maximum(np.abs(high), np.abs(low)).max(axis=-1, keepdims=True)
-    theta = np.ones_like(mean)
-    for wanted, allowed in (highest - mean, high - mean), (mean - lowest, mean - low):
-        over = wanted > allowed + noise
-        theta[over] = np.minimum(theta[over], allowed[over] / wanted[over])
-    return theta
 
 
 @dataclass(frozen=True)
@@ -61,8 +45,13 @@ class Trend:
         return np.vstack([_legendre(y, self.degree) @ self.coefficients for y in chunks])
 
 
-def find_trend(x: np.ndarray, values: np.ndarray, degree: int, team: Team) -> Trend | None:
-    """From (points, sdim) and (points, components). Constants need none. Collective."""
+def find_trend(
+    x: np.ndarray, values: np.ndarray, degree: int, relations: np.ndarray, team: Team
+) -> Trend | None:
+    """From (points, sdim) and (points, components). Constants need none. Collective.
+
+    A component is left out if `relations` ties it to one that has no trend, and so is limited.
+    """
     both = np.hstack([x, values])
     ends = np.array([both.max(axis=0, initial=-np.inf), -both.min(axis=0, initial=np.inf)])
     high, low = team.max(np.where(np.isnan(ends), np.inf, ends)) * [[1], [-1]]
@@ -81,6 +70,7 @@ def find_trend(x: np.ndarray, values: np.ndarray, degree: int, team: Team) -> Tr
         fit = _least_squares((points - centre) / half, given, degree, team)
         missed = np.abs(Trend(columns, degree, centre, half, fit)(points) - given)
         good = team.max(missed.max(axis=0, initial=0)) <= _EXACT * size[sdim:][columns]
+        good &= ~np.delete(relations[columns], columns[good], axis=1).any(axis=1)
         columns = columns[good]
         trend = Trend(columns, degree, centre, half, fit[:, good])
     return trend if len(columns) else None

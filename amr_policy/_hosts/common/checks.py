@@ -1,14 +1,12 @@
 """What the controller accepts. MFEM crashes or corrupts on much of the rest, so ask first."""
 
-import re
 from typing import Any
 
 from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.remesh import has_signs
+from amr_policy._hosts.common.tree import shapes_of
+from amr_policy._hosts.common.trials import survives_constraints, survives_splits
 from amr_policy._mesh.reference import PYRAMID
-
-_TRANSFERABLE = re.compile(
-    r"(H1|L2|ND|RT)(?!.*Trace).*|(Linear|Quadratic|Cubic)(Discont[23]D|Pos)?|Const[23]D"
-)
 
 
 def stale(what: str) -> ValueError:
@@ -48,11 +46,11 @@ def check_space(space: Any, mesh: Any) -> None:
             "a space or field is on another mesh than the controller's field: "
             "make one controller for each mesh"
         )
-    name = space.FEColl().Name()
-    if not _TRANSFERABLE.fullmatch(name):
+    if not survives_splits(collection := space.FEColl(), mesh):
         raise ValueError(
-            f"MFEM cannot carry a field in {name} through a refinement: use an H1, L2, ND or RT "
-            "space, and rebuild trace spaces after adapt()"
+            f"MFEM cannot carry a field in {collection.Name()} through a refinement of these "
+            "elements: keep what must last in an H1, L2, ND or RT space of MFEM's default basis, "
+            "and make other spaces, such as trace spaces, anew after a remesh"
         )
     if space.IsVariableOrder():
         raise ValueError("variable-order spaces are not supported: use one order on all elements")
@@ -60,16 +58,33 @@ def check_space(space: Any, mesh: Any) -> None:
         raise stale("a space")
 
 
-def check_observable(space: Any) -> None:
-    """For the field that the policy looks at; tracked fields can be in any space."""
-    collection = space.FEColl()
-    name = collection.Name()
-    scalar = collection.GetContType() in (collection.CONTINUOUS, collection.DISCONTINUOUS)
-    if not scalar and (space.GetMesh().Dimension() == 1 or re.match("(ND|RT)_R[12]D", name)):
+def check_true_dofs(space: Any) -> None:
+    """For a field that is to be set from its true dofs. Its space has passed `check_space`."""
+    if not survives_constraints(collection := space.FEColl(), space.GetMesh()):
         raise ValueError(
-            f"the controller cannot observe a field in {name}: project it into a vector L2 space, "
-            "give that to the controller and track() this one"
+            f"MFEM constrains the hanging dofs of {collection.Name()} wrongly on these elements, "
+            "so true dofs cannot hold its fields: use an H1, L2, ND or RT space of MFEM's default "
+            "basis"
         )
+
+
+def check_observable(space: Any) -> None:
+    """For the field that the policy looks at; more spaces can be tracked."""
+    collection, mesh = space.FEColl(), space.GetMesh()
+    dim, order = mesh.Dimension(), collection.GetOrder()
+    for shape in shapes_of(mesh):
+        element = collection.FiniteElementForGeometry(shape.code)
+        if element and has_signs(space):
+            readable = element.GetRangeDim() == dim > 1
+        else:
+            readable = element and element.GetRangeDim() == 0 and element.GetOrder() == order
+        if not readable:
+            raise ValueError(
+                f"the controller cannot observe a field in {collection.Name()}: project it into a "
+                "scalar or vector L2 space and give that to the controller"
+                + ", and track() this one"
+                * survives_splits(collection, mesh)
+            )
 
 
 def is_current(field: Any) -> bool:

@@ -6,28 +6,10 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.local_dofs import EDGES
 from amr_policy._hosts.common.tree import splits_without_hanging_nodes
-from amr_policy._mesh.reference import (
-    CUBE,
-    PRISM,
-    SEGMENT,
-    SHAPES,
-    SQUARE,
-    TETRAHEDRON,
-    TRIANGLE,
-    Shape,
-)
-
-_PROBED: dict[tuple[str, int], bool] = {}  # by collection name and geometry
-_ADD = {
-    SEGMENT: "AddSegment",
-    TRIANGLE: "AddTriangle",
-    SQUARE: "AddQuad",
-    TETRAHEDRON: "AddTet",
-    PRISM: "AddWedge",
-    CUBE: "AddHex",
-}
-EDGES = {TETRAHEDRON: 6, PRISM: 9, CUBE: 12}
+from amr_policy._hosts.common.trials import survives_merges
+from amr_policy._mesh.reference import SEGMENT, SHAPES, SQUARE, TRIANGLE
 
 
 def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
@@ -41,25 +23,14 @@ def obstacle_in_spaces(mesh: Any, spaces: list[Any]) -> str | None:
     for space in spaces:
         what = "the mesh's nodes" if bind.address(space) == nodal else "a field"
         collection = space.FEColl()
-        if not survives(collection, mesh):
+        if not survives_merges(collection, mesh):
             basis = " (H1 Bernstein)" if "Pos" in collection.Name() else ""
             return (
                 f"MFEM's coarsening would corrupt {what} in {collection.Name()}{basis} on these "
-                "elements; use MFEM's default basis, or another order"
+                "elements; use an H1, L2, ND or RT space with MFEM's default basis and map type, "
+                "and on tetrahedra or wedges another order, such as 1"
             )
     return None
-
-
-def survives(collection: Any, mesh: Any) -> bool:
-    """Whether MFEM restricts a field of this collection properly on this rank's shapes."""
-    for shape in SHAPES.values():
-        if shape.dim == mesh.Dimension() and mesh.HasGeometry(shape.code):
-            key = collection.Name(), shape.code
-            if key not in _PROBED:
-                _PROBED[key] = _restricts(collection, shape)
-            if not _PROBED[key]:
-                return False
-    return True
 
 
 def adds_dofs(
@@ -117,42 +88,3 @@ def _only_theirs(table: Any, elements: np.ndarray) -> int:
     used = np.zeros(entities.max() + 1, np.bool_)
     used[entities[np.repeat(~elements, np.diff(starts))]] = True
     return len(used) - int(np.count_nonzero(used))
-
-
-def transforms_dofs(collection: Any, code: int) -> bool:
-    """Whether an element's dofs are combinations of the field's, and not just those with signs."""
-    triangular = code in (TETRAHEDRON, PRISM)
-    return collection.Name().startswith("ND") and triangular and collection.GetOrder() > 1
-
-
-def _restricts(collection: Any, shape: Shape) -> bool:
-    """Whether MFEM's local restriction undoes its interpolation on one split reference element."""
-    mfem, name = bind.library(collection), collection.Name()
-    element = collection.FiniteElementForGeometry(shape.code)
-    if transforms_dofs(collection, shape.code):  # MFEM's coarsening leaves that out
-        return False
-    if name.startswith("H1Ser"):  # it has no restriction, and MFEM aborts when asked for one
-        return False
-
-    mesh = mfem.Mesh(shape.dim, len(shape.corners), 1)
-    for corner in shape.corners.tolist():
-        mesh.AddVertex(corner)
-    getattr(mesh, _ADD[shape.code])(list(range(len(shape.corners))))
-    mesh.FinalizeTopology()
-    mesh.EnsureNCMesh(True)
-    mesh.GeneralRefinement(bind.int_array(mfem, np.zeros(1)), -1, 0)
-
-    count, round_trips = element.GetDof(), []
-    for child in range(mesh.GetNE()):
-        down, up = mfem.DenseMatrix(count), mfem.DenseMatrix(count)
-        element.GetLocalInterpolation(mesh.GetElementTransformation(child), down)
-        element.GetLocalRestriction(mesh.GetElementTransformation(child), up)
-        rows = up.GetDataArray()  # a row starts with infinity if its dof is outside this child
-        rows = np.where(np.isfinite(rows[:, :1]), rows, np.nan)
-        round_trips.append(rows @ down.GetDataArray())
-    trips = np.array(round_trips)
-    if collection.GetContType() == collection.DISCONTINUOUS:
-        return bool(np.allclose(np.nansum(trips, axis=0), np.eye(count), atol=1e-7))
-    given = ~np.isnan(trips[:, :, 0])
-    expected = np.broadcast_to(np.eye(count), trips.shape)
-    return bool(given.any(axis=0).all() and np.allclose(trips[given], expected[given], atol=1e-7))

@@ -9,7 +9,6 @@ A projection also overshoots. In the positive basis the dofs c bound the field, 
 drawn towards its mean m, c -> m + θ (c - m), until they lie within the range of its children's.
 """
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,61 +16,160 @@ import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common import reading
+from amr_policy._hosts.common.tree import shapes_of
+from amr_policy._hosts.common.vertices import Vertices
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.frames import AFFINE, Frames, element_frames
 from amr_policy._mesh.function import CHUNK, Block, Function, mean_of
-from amr_policy._mesh.point_data import headroom
+from amr_policy._mesh.limiting import ROUNDING, headroom, limited_together, related
 from amr_policy._mesh.reference import PRISM
 from amr_policy._support.team import Team
 
-_ROUNDING = 1e-13  # relative
+_ATTEMPTS = 4  # to place missing mass within the bounds of related components
 
 
 class Ledger:
-    """Made before a merge. It keeps copies, since most merges turn out to need no correction."""
+    """Made before a merge, and collective. Fields in one collection are treated as one.
 
-    def __init__(self, mesh: Any, fields: list[Any], team: Team) -> None:
-        nodes = mesh.GetNodes() is not None and bind.address(mesh.GetNodes())
-        fields = [f for f in fields if re.match("L2(?!Int)", f.FESpace().FEColl().Name())]
-        self._live = [field for field in fields if bind.address(field) != nodes]
+    Where the vertices `are_regular`, a parent's mean is the plain mean of its children's, and the
+    geometry need not be read.
+    """
+
+    @np.errstate(all="ignore")  # a field that is only scratch may hold anything
+    def __init__(self, mesh: Any, fields: list[Any], team: Team, vertices: Vertices) -> None:
         self._mesh, self._team = mesh, team
-        self._fields = [_copy(field) for field in self._densities(write=False)]
-        if self._fields:
-            self._coordinates = _copy(reading.read_coordinates(mesh))
-            self._frames = element_frames(self._coordinates, mesh.Dimension(), mesh.GetNE(), 1)
-
-    def _densities(self, write: bool) -> list[Function]:
-        return [reading.read_field(field, write) for field in self._live]
-
-    def restore(self, merge: Merge) -> None:
-        """Collective."""
-        if not self._fields:
-            return
-        mesh, coordinates = self._mesh, reading.read_coordinates(self._mesh)
-        frames = element_frames(coordinates, mesh.Dimension(), mesh.GetNE(), 1)
-        share = merge.carry(self._frames.volume, np.maximum) * merge.children
-        uneven = (np.abs(share - frames.volume) > 1e3 * _ROUNDING * share).any()
-        bent = max(frames.bend.max(initial=0), self._frames.bend.max(initial=0)) > AFFINE
-        wedges = any(block.basis.shape.code == PRISM for block in coordinates.blocks)
-        count = len(self._frames.volume)
-        bounds = [
-            merge.carry(_extremes(field, count), np.maximum) if field.positive else None
-            for field in self._fields
+        nodes = mesh.GetNodes() is not None and bind.address(mesh.GetNodes())
+        kinds: dict[str, list[Any]] = {}
+        for field in fields:
+            if bind.address(field) != nodes and _is_density(
+                collection := field.FESpace().FEColl(), mesh
+            ):
+                kinds.setdefault(collection.Name(), []).append(field)
+        self._regular = bool(kinds) and vertices.are_regular()
+        self._accounts = [
+            _Account(alike, mesh.GetNE(), team)
+            for name, alike in kinds.items()
+            if not (self._regular and _is_projected(name, mesh))
         ]
-        if self._team.sum(float(uneven or bent or wedges)):
-            before = _weigh(self._fields, self._coordinates, self._frames)
-            after = _weigh(self._densities(write=False), coordinates, frames)
-            _correct(self._densities(write=True), self._team, before, after, merge, bounds)
-        elif any(field.positive for field in self._fields):
-            for field, ends in zip(self._densities(write=True), bounds, strict=True):
-                if ends is not None:
-                    (integral,) = _weigh([field], coordinates, frames).integrals
-                    _limit(field, merge.children > 1, integral / frames.volume[:, None], ends)
+        self._before = self._weigh()
+
+    @np.errstate(all="ignore")
+    def restore(self, merge: Merge) -> None:
+        if not self._accounts:
+            return
+        before, after, team = self._before, self._weigh(), self._team
+        volume = merge.children if self._regular else merge.carry(before.volume)
+        room = volume if self._regular else after.volume
+        reshaped = np.abs(room - volume) > ROUNDING * volume
+        anywhere = not self._regular and team.max(reshaped.any())
+        touched = reshaped | (merge.children > 1)
+        for account, old, new in zip(
+            self._accounts, before.integrals, after.integrals, strict=True
+        ):
+            bounds = account.bounds(merge)
+            mean = merge.carry(old) / volume[:, None]
+            if anywhere:
+                missing = team.sum((volume - room)[reshaped] @ mean[reshaped])
+                weights = room * reshaped
+                if bounds is not None:  # first to where the bounds leave space for it
+                    missing = account.place(missing, mean, weights, bounds, merge)
+                mean[reshaped] += missing / team.sum(weights.sum())
+            account.settle(touched, mean, mean - new / after.volume[:, None], bounds)
+
+    def _weigh(self) -> "_Masses":
+        fields, count = [account.read() for account in self._accounts], self._mesh.GetNE()
+        if self._regular or not fields:
+            return _Masses(np.ones(count), [_means(field, count) for field in fields])
+        coordinates = reading.read_coordinates(self._mesh)
+        frames = element_frames(coordinates, self._mesh.Dimension(), count, 1)
+        return _weigh(fields, coordinates, frames)
 
 
-def _copy(function: Function) -> Function:
-    blocks = tuple(replace(block, dofs=block.dofs.copy()) for block in function.blocks)
-    return replace(function, values=function.values.copy(order="K"), blocks=blocks)
+def _is_density(collection: Any, mesh: Any) -> bool:
+    """Whether its fields are discontinuous, and values that no Jacobian scales."""
+    if collection.GetContType() != collection.DISCONTINUOUS:
+        return False
+    element = collection.FiniteElementForGeometry(shapes_of(mesh)[0].code)
+    return element.GetRangeDim() == 0 and element.GetMapType() != element.INTEGRAL
+
+
+def _is_projected(name: str, mesh: Any) -> bool:
+    """Whether MFEM's own restriction keeps the mean, and there are no bounds to keep."""
+    nodal = name.startswith("L2_") and not name.startswith("L2_T2_")
+    return nodal and all(shape.code != PRISM for shape in shapes_of(mesh))
+
+
+class _Account:
+    """The fields of one collection, as the components of one function."""
+
+    def __init__(self, fields: list[Any], count: int, team: Team) -> None:
+        self._fields, self._team = fields, team
+        self._widths = [field.FESpace().GetVDim() for field in fields]
+        function = self.read()
+        self._extremes = _extremes(function, count) if function.positive else None
+        if function.positive:
+            self._relations = related(function.values, team)
+            self._tied = np.flatnonzero(self._relations.sum(axis=1) > 1)
+            self._scatter = _scatter(function, self._tied, count)
+
+    def read(self) -> Function:
+        function = reading.read_field(self._fields[0])
+        if len(self._fields) == 1:
+            return function
+        return replace(function, values=np.hstack([bind.component_view(f) for f in self._fields]))
+
+    def bounds(self, merge: Merge) -> np.ndarray | None:
+        return None if self._extremes is None else merge.carry(self._extremes, np.maximum)
+
+    def place(
+        self,
+        missing: np.ndarray,
+        mean: np.ndarray,
+        volume: np.ndarray,
+        bounds: np.ndarray,
+        merge: Merge,
+    ) -> np.ndarray:
+        """Add to `mean` what the bounds allow of the `missing` mass, and return the rest."""
+        total, tied = self._team.sum, self._tied
+        gap = np.where(missing > 0, bounds[:, 0] - mean, -bounds[:, 1] - mean)
+        gap[volume == 0], gap[:, tied] = 0, 0
+        space = total(volume @ gap)
+        share = np.clip(missing / np.where(space == 0, np.inf, space), 0, 1)
+        mean += share * gap
+        missing = missing - share * space
+        if len(tied) == 0:
+            return missing
+        # Related components move only as their values in the element vary: by S λ, where S is
+        # their covariance there. An element that reaches a bound leaves the rest to the others.
+        second = merge.mean(self._scatter.reshape(len(self._scatter), (len(tied) + 1) ** 2))
+        second = second.reshape(-1, len(tied) + 1, len(tied) + 1)
+        spread = second[:, 1:, 1:] - second[:, 1:, :1] * second[:, :1, 1:]
+        spread[volume == 0], together = 0, np.zeros(len(tied), np.int64)
+        for _ in range(_ATTEMPTS):
+            inverse = np.linalg.pinv(total(np.tensordot(volume, spread, 1)), 1e-9, hermitian=True)
+            step = spread @ (inverse @ missing[tied])
+            aim = np.stack([mean[:, tied] + step, -mean[:, tied] - step], axis=1)
+            theta = headroom(aim, mean[:, tied], bounds[..., tied], together)
+            mean[:, tied] += theta * step
+            missing[tied] -= total(volume @ (theta * step))
+            spread[theta.max(axis=1) < 1] = 0
+        return missing
+
+    def settle(
+        self, touched: np.ndarray, means: np.ndarray, shift: np.ndarray, bounds: np.ndarray | None
+    ) -> None:
+        """Move these elements to their `means` by adding `shift`, and then into their bounds."""
+        function = self.read()
+        for block in function.blocks:
+            rows = np.flatnonzero(touched[block.elements])
+            elements, dofs = block.elements[rows], block.dofs[rows]
+            local = function.values[dofs] + shift[elements, None] * block.basis.unity[:, None]
+            if bounds is not None:
+                groups = limited_together(self._relations, self._widths)
+                local = _limited(local, means[elements], bounds[elements], groups)
+            pieces = np.split(local, np.cumsum(self._widths)[:-1], axis=2)
+            for field, piece in zip(self._fields, pieces, strict=True):
+                bind.component_view(field, write=True)[dofs] = piece
 
 
 @dataclass(frozen=True)
@@ -80,14 +178,21 @@ class _Masses:
     integrals: list[np.ndarray]  # (n, components) for each field
 
 
+def _means(field: Function, count: int) -> np.ndarray:
+    """(n, components), in reference coordinates."""
+    result = np.empty((count, field.values.shape[1]))
+    for block in field.blocks:
+        result[block.elements] = mean_of(block.basis) @ field.values.take(block.dofs, axis=0)
+    return result
+
+
 def _weigh(fields: list[Function], coordinates: Function, frames: Frames) -> _Masses:
     count = len(frames.volume)
-    masses = _Masses(frames.volume.copy(), [np.empty((count, f.values.shape[1])) for f in fields])
+    masses = _Masses(
+        frames.volume.copy(), [_means(f, count) * frames.volume[:, None] for f in fields]
+    )
     for number, geometry in enumerate(coordinates.blocks):
         elements, blocks = geometry.elements, [field.blocks[number] for field in fields]
-        for field, block, integral in zip(fields, blocks, masses.integrals, strict=True):
-            means = mean_of(block.basis) @ field.values.take(block.dofs, axis=0)
-            integral[elements] = means * frames.volume[elements, None]
         bent = np.flatnonzero(frames.bend[elements] > AFFINE)
         for start in range(0, len(bent), CHUNK):
             rows = bent[start : start + CHUNK]
@@ -116,41 +221,6 @@ def _rule(
     return z, jacobian * weights * (shape.volume / shape.reference_volume)
 
 
-def _correct(
-    fields: list[Function],
-    team: Team,
-    before: _Masses,
-    after: _Masses,
-    merge: Merge,
-    bounds: list[np.ndarray | None],
-) -> None:
-    volume = merge.carry(before.volume)
-    reshaped = np.abs(after.volume - volume) > _ROUNDING * volume
-    touched = reshaped | (merge.children > 1)
-    room = team.sum(after.volume[reshaped].sum())
-    for field, old, new, ends in zip(
-        fields, before.integrals, after.integrals, bounds, strict=True
-    ):
-        wanted = merge.carry(old)
-        mean = wanted / volume[:, None]
-        if room:
-            missing = team.sum((wanted - mean * after.volume[:, None])[reshaped].sum(axis=0))
-            if ends is not None:  # first to where the bounds leave space for it
-                gap = np.where(missing > 0, ends[:, 0] - mean, -ends[:, 1] - mean)[reshaped]
-                space = team.sum(after.volume[reshaped] @ gap)
-                share = np.clip(missing / np.where(space == 0, np.inf, space), 0, 1)
-                mean[reshaped] += share * gap
-                missing = missing - share * space
-            mean[reshaped] += missing / room
-        shift = mean - new / after.volume[:, None]
-        for block in field.blocks:
-            rows = np.flatnonzero(touched[block.elements])
-            correction = shift[block.elements[rows], None, :] * block.basis.unity[:, None]
-            field.values[block.dofs[rows]] += correction
-        if ends is not None:
-            _limit(field, touched, mean, ends)
-
-
 def _extremes(field: Function, count: int) -> np.ndarray:
     """(n, 2, components): each element's highest dof, and minus its lowest."""
     result = np.empty((count, 2, field.values.shape[1]))
@@ -160,17 +230,24 @@ def _extremes(field: Function, count: int) -> np.ndarray:
     return result
 
 
-def _limit(field: Function, touched: np.ndarray, means: np.ndarray, ends: np.ndarray) -> None:
+def _scatter(field: Function, columns: np.ndarray, count: int) -> np.ndarray:
+    """(n, 1 + columns, 1 + columns): the means over each element's dofs of (1, c)ᵀ (1, c)."""
+    result = np.ones((count, 1 + len(columns), 1 + len(columns)))
+    for block in field.blocks if len(columns) else ():
+        local = np.insert(field.values[:, columns], 0, 1, axis=1)[block.dofs]
+        result[block.elements] = local.swapaxes(1, 2) @ local / local.shape[1]
+    return result
+
+
+def _limited(
+    local: np.ndarray, means: np.ndarray, bounds: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
     """Mass comes first: a mean that lies beyond a bound, by more than rounding, moves it."""
-    for block in field.blocks:
-        rows = np.flatnonzero(touched[block.elements])
-        elements, local = block.elements[rows], field.values[block.dofs[rows]]
-        high, low = ends[elements, 0], -ends[elements, 1]
-        mean = np.clip(means[elements], low, high)
-        beyond = np.abs(mean - means[elements]) > _ROUNDING * np.maximum(high, -low)
-        mean = np.where(beyond, means[elements], mean)
-        high, low = np.maximum(high, mean), np.minimum(low, mean)
-        columns = (a[..., None] for a in (local.max(axis=1), local.min(axis=1), mean, high, low))
-        theta = headroom(*columns).swapaxes(1, 2)  # each component on its own
-        limited = mean[:, None] + theta * (local - mean[:, None])
-        field.values[block.dofs[rows]] = np.clip(limited, low[:, None], high[:, None])
+    high, low = bounds[:, 0], -bounds[:, 1]
+    mean = np.clip(means, low, high)
+    mean = np.where(np.abs(mean - means) > ROUNDING * np.maximum(high, -low), means, mean)
+    high, low = np.maximum(high, mean), np.minimum(low, mean)
+    spanned = np.stack([local.max(axis=1), -local.min(axis=1)], axis=1)
+    theta = headroom(spanned, mean, np.stack([high, -low], axis=1), groups)
+    limited = mean[:, None] + theta[:, None] * (local - mean[:, None])
+    return np.clip(limited, low[:, None], high[:, None])

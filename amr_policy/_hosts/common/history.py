@@ -7,7 +7,7 @@ values goes through MFEM's operation as an L2 field, and the new points get
 
 where m is the mean of p over the parent. θ is the largest factor, up to 1, that keeps them within
 bounds: in a split those of the parent and its face neighbours of the same material, in a merge
-those of the children. A function has one θ, so that linear relations between components hold on.
+those of the children. A function has one θ, as have functions that a linear relation ties together.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,18 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
-from amr_policy._hosts.common import coarsenable, reading
+from amr_policy._hosts.common import reading
 from amr_policy._hosts.common.quadrature import Points, Quadrature
 from amr_policy._hosts.common.remesh import send_along
+from amr_policy._hosts.common.trials import survives_merges
 from amr_policy._mesh.adjacency import connect
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.function import mean_of
-from amr_policy._mesh.point_data import find_trend, headroom
+from amr_policy._mesh.limiting import headroom, limited_together, related
+from amr_policy._mesh.point_data import find_trend
 from amr_policy._support.team import Team
+
+_GAUSS_LEGENDRE, _POSITIVE = 0, 2  # of mfem::BasisType
 
 
 class History:
@@ -40,13 +44,18 @@ class History:
         self._edges = np.cumsum([0, *widths])
         self._points = quadrature.points()
         self._degree = -int(team.max(-quadrature.degree() if self._points else -99))
-        x = quadrature.positions(self._points)
-        self._trend = find_trend(x, self._read(), self._degree, team)
+        x, values = quadrature.positions(self._points), self._read()
+        relations = related(values, team)
+        self._trend = find_trend(x, values, self._degree, relations, team)
+        self._groups = limited_together(relations, widths)
+        if self._trend:  # those components will be overwritten, and must not hold back the others
+            self._groups[self._trend.columns] = self._edges[-1] + self._trend.columns
 
     def before_refining(self) -> Callable[[np.ndarray], None]:
         old, values = self._points, self._read()
-        carrier, means = self._carrier(values, self._degree)
+        carrier, means = self._carrier(values, _GAUSS_LEGENDRE)
         bounds = self._around(self._extremes(values, old))
+        means = self._bounded(means, self._averages(values), bounds)
 
         def after(parent: np.ndarray) -> None:
             split = np.bincount(parent)[parent] > 1
@@ -59,16 +68,17 @@ class History:
         return after
 
     def before_merging(self) -> Callable[[Merge, np.ndarray], None]:
-        old, values, degree = self._points, self._read(), self._degree
-        while self._team.max(not coarsenable.survives(self._collection(degree), self._mesh)):
-            degree -= 1
-        carrier = self._carrier(values, degree)[0]
-        bounds = self._extremes(values, old)
+        old, values = self._points, self._read()
+        nodal = survives_merges(self._collection(_GAUSS_LEGENDRE), self._mesh)  # not on all wedges
+        carrier = self._carrier(values, _GAUSS_LEGENDRE if nodal else _POSITIVE)[0]
+        extremes, averages = self._extremes(values, old), self._averages(values)
 
         def after(merge: Merge, origin: np.ndarray) -> None:
             fitted, means = self._evaluate(carrier)
-            spanned = self._extremes(fitted, self._points)
-            fitted = self._limited(fitted, spanned, means, merge.carry(bounds, np.maximum))
+            bounds = merge.carry(extremes, np.maximum)
+            with np.errstate(all="ignore"):
+                means = self._bounded(means, merge.mean(averages), bounds)
+            fitted = self._limited(fitted, self._extremes(fitted, self._points), means, bounds)
             self._write(fitted, merge.children > 1, old, values, origin)
 
         return after
@@ -105,12 +115,12 @@ class History:
         ):
             bind.assign(function, own)
 
-    def _collection(self, degree: int) -> Any:
-        return bind.library(self._mesh).L2_FECollection(degree, self._mesh.Dimension())
+    def _collection(self, basis: int) -> Any:
+        return bind.library(self._mesh).L2_FECollection(self._degree, self._mesh.Dimension(), basis)
 
-    def _carrier(self, values: np.ndarray, degree: int) -> tuple[Any, np.ndarray]:
+    def _carrier(self, values: np.ndarray, kind: int) -> tuple[Any, np.ndarray]:
         """The field p, by weighted least squares, and its (elements, components) means."""
-        carrier = bind.new_field(self._mesh, self._collection(degree), values.shape[1])
+        carrier = bind.new_field(self._mesh, self._collection(kind), values.shape[1])
         function = reading.read_field(carrier, write=True)
         means = np.empty((self._mesh.GetNE(), values.shape[1]))
         for each, block in zip(self._points, function.blocks, strict=True):
@@ -143,6 +153,20 @@ class History:
             result[each.elements] = np.stack([local.max(axis=1), -local.min(axis=1)], axis=1)
         return result
 
+    def _averages(self, values: np.ndarray) -> np.ndarray:
+        """(elements, components), of the points without their weights."""
+        result = np.empty((self._mesh.GetNE(), values.shape[1]))
+        with np.errstate(all="ignore"):
+            for each in self._points:
+                result[each.elements] = values[each.rows].mean(axis=1)
+        return result
+
+    def _bounded(self, means: np.ndarray, averages: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """The mean of a fit can leave the bounds, as where a rule has negative weights."""
+        with np.errstate(all="ignore"):
+            theta = headroom(np.stack([means, -means], axis=1), averages, bounds, self._groups)
+            return averages + theta * (means - averages)
+
     def _around(self, extremes: np.ndarray) -> np.ndarray:
         """With those of the neighbours of the same material."""
         links, count = reading.read_connectivity(self._mesh, self._team), len(extremes)
@@ -165,12 +189,7 @@ class History:
         """In place. The other arrays have a row for each new element."""
         high, low = bounds[:, 0], -bounds[:, 1]
         with np.errstate(all="ignore"):
-            means, theta = np.clip(means, low, high), np.empty_like(means)
-            exact = np.isin(np.arange(means.shape[1]), self._trend.columns if self._trend else [])
-            for own in map(slice, self._edges[:-1], self._edges[1:]):
-                ends = spanned[:, 0, own], -spanned[:, 1, own]
-                allowed = headroom(*ends, means[:, own], high[:, own], low[:, own])
-                theta[:, own] = allowed.min(axis=1, keepdims=True, initial=1, where=~exact[own])
+            theta = headroom(spanned, means, bounds, self._groups)
             for each in self._points:
                 m, t, *limits = (array[each.elements, None] for array in (means, theta, low, high))
                 values[each.rows] = np.clip(m + t * (values[each.rows] - m), *limits)

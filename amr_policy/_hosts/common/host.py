@@ -11,9 +11,12 @@ from amr_policy._hosts.common import checks, coarsenable, labels, reading, refin
 from amr_policy._hosts.common.adjoints import Adjoints
 from amr_policy._hosts.common.coefficients import read_scalar, read_velocity
 from amr_policy._hosts.common.conservation import Ledger
+from amr_policy._hosts.common.doubled import Doubled
 from amr_policy._hosts.common.element_values import ElementValues
+from amr_policy._hosts.common.fluxes import keep_fluxes
 from amr_policy._hosts.common.followers import Followers
 from amr_policy._hosts.common.history import History
+from amr_policy._hosts.common.local_dofs import transforms_dofs
 from amr_policy._hosts.common.observed import Subject, components_by_field, is_list, listed_fields
 from amr_policy._hosts.common.program import Program
 from amr_policy._hosts.common.quadrature import is_quadrature
@@ -85,7 +88,7 @@ class MFEMHost:
         self._following = False
         self._histories: list[History] = []
         self._vetted: tuple[int, bytes] | None = None  # the `_state` that is known to be fit
-        self._anisotropic_3d = False
+        self._anisotropic_3d = self._uneven = False
 
     def summary(self) -> dict[str, Any]:
         """What all ranks must give alike."""
@@ -109,6 +112,8 @@ class MFEMHost:
         self._sharing.agree(**{"what they track": summary})
         with self.team.together():
             state = tracked.new_state(things[0], fields) if fields else None
+            for field in fields:
+                checks.check_true_dofs(field.FESpace())
             quadratures = tracked.new_quadratures(things)
         own_rules = self._sharing.max([q.own_rule is not None for q in quadratures.values()])
         with self.team.together():
@@ -213,6 +218,7 @@ class MFEMHost:
             followers.agree()
         with self.team.together():  # the user may have made warnings errors
             cautions = [refinable.submesh_caution(self._program, mesh), self._rebalance_obstacle()]
+            cautions.append(self._remesher.doubled.caution)
             for caution in filter(None, cautions + followers.cautions * tracked):
                 warn(caution)
         # These follow even if nothing else does, since the user has no way to update them.
@@ -230,6 +236,8 @@ class MFEMHost:
     def obstacle_to_coarsening(self) -> str | None:
         if self._anisotropic_3d:
             return "MFEM cannot coarsen an anisotropically refined 3D mesh; refine isotropically"
+        if self._uneven:
+            return f"MFEM would misplace the fields of merged elements, {refinable.UNEVEN}"
         return coarsenable.obstacle_in_spaces(self._mesh, self._spaces())
 
     def obstacle_to_anisotropy(self) -> str | None:
@@ -290,8 +298,9 @@ class MFEMHost:
         if not concerned:
             return np.arange(self.count())
         pending = [history.before_merging() for history in self._histories]
-        ledger = Ledger(self._mesh, self._followers.fields, self._sharing)
+        ledger = Ledger(self._mesh, self._followers.fields, self._sharing, self._remesher.vertices)
         with self._operation():
+            keep_fluxes(self._signed_fields(), families, merged, self._sharing)
             origin = self._remesher.coarsen(families, merged)
         merge = Merge(families, merged, origin)
         ledger.restore(merge)
@@ -348,12 +357,14 @@ class MFEMHost:
                 labels.check_boundary_in_tree(mesh)
             refinable.check_refinable(self._program, mesh, self._anisotropic_3d)
             if has_tree:
-                refinable.check_even_splits(self._program, mesh, self._remesher.trial)
+                self._uneven = refinable.check_splits(self._program, mesh)
+            if not (self.partitioned or tree.splits_without_hanging_nodes(mesh)):
+                self._remesher.doubled = Doubled(mesh)
 
     def _rebalance_obstacle(self) -> str | None:
         codes = [shape.code for shape in tree.shapes_of(self._mesh)]
         for field in self._signed_fields() if self._options.rebalance else []:
-            if any(coarsenable.transforms_dofs(field.FESpace().FEColl(), code) for code in codes):
+            if any(transforms_dofs(field.FESpace().FEColl(), code) for code in codes):
                 return (
                     f"not rebalancing: MFEM would corrupt a field in {_collection_name(field)} on "
                     "tetrahedra or wedges; use order 1, or make that field anew after a remesh"

@@ -61,6 +61,3 @@ class Program(Protocol):
 
     def uneven_splits(self, tree: Any) -> tuple[bool, bool]:
         """Whether an NCMesh has a node off centre, and whether it has one on an element's edge."""
-
-    def hangs_evenly(self, mesh: Any, trial: Callable[[np.ndarray], int]) -> bool:
-        """Whether all hanging nodes are midpoints. `trial` tries marks on a copy."""

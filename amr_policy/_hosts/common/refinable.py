@@ -1,6 +1,5 @@
 """Whether MFEM can refine a mesh locally. Where it cannot, it crashes or aborts halfway."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,10 @@ from amr_policy._hosts.common.reading import element_data, elements_by_shape
 from amr_policy._hosts.common.tree import splits_without_hanging_nodes
 from amr_policy._mesh.reference import SHAPES, TETRAHEDRON
 
+UNEVEN = (
+    "because of a Refinement with a scale other than 0.5: start again from the coarse mesh, refine "
+    "evenly, and move the vertices to grade it"
+)
 _MOST_AT_A_VERTEX = 126  # the tree counts the elements there, and one more, in a signed byte
 
 
@@ -38,13 +41,13 @@ def check_refinable(program: Program, mesh: Any, anisotropic_3d: bool) -> None:
         )
 
 
-def check_even_splits(program: Program, mesh: Any, trial: Callable[[np.ndarray], int]) -> None:
-    """MFEM aborts on halving an edge that a neighbour has split elsewhere."""
-    if not program.hangs_evenly(mesh, trial):
-        raise ValueError(
-            "MFEM cannot halve the elements of this mesh, as happens after a Refinement with a "
-            "scale other than 0.5: refine evenly, and move the vertices to grade the mesh"
-        )
+def check_splits(program: Program, mesh: Any) -> bool:
+    """Whether the tree has a split off centre. MFEM aborts on halving an edge that has had one."""
+    anywhere, on_an_edge = program.uneven_splits(mesh.ncmesh)
+    # Ranks rebuild parts of one another's trees, and know only halving for that.
+    if on_an_edge or (anywhere and bind.is_a(mesh, "ParMesh") and mesh.GetNRanks() > 1):
+        raise ValueError(f"MFEM cannot halve the elements of this mesh, {UNEVEN}")
+    return anywhere
 
 
 def _check_fits_a_tree(mesh: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common import tree
+from amr_policy._hosts.common.doubled import Doubled
 from amr_policy._hosts.common.labels import Labels
 from amr_policy._hosts.common.vertices import Vertices
 from amr_policy._mesh.families import Families
@@ -21,7 +22,8 @@ class Remesher:
         self._mesh, self._mfem, self._team, self._clock = mesh, bind.library(mesh), team, clock
         self.nc_limit = nc_limit if mesh.Dimension() > 1 else 0  # a point cannot hang
         self._parallel = bind.is_a(mesh, "ParMesh")
-        self._vertices = Vertices(mesh, team)
+        self.vertices = Vertices(mesh, team)
+        self.doubled = Doubled()
 
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The elements after this refinement, which is tried on a copy."""
@@ -55,25 +57,27 @@ class Remesher:
                 self._split(mesh, marks, axes)
             return tree.parents(mesh)
         labels = Labels(mesh)
-        with self._vertices.kept(), self._clock.stage("mfem"):
+        with self.vertices.kept(), self._clock.stage("mfem"):
             self._split(mesh, marks, axes)
         parent = tree.parents(mesh)
         labels.after_refining(parent)
+        self.doubled.restore(mesh)
         return parent
 
     def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray:
         """Returns `tree.origins`."""
         labels = Labels(self._mesh)
-        with self._vertices.kept(), self._clock.stage("mfem"):
+        with self.vertices.kept(), self._clock.stage("mfem"):
             self.merge(self._mesh, families.spread(merged))
         origin = tree.origins(self._mesh)
         labels.after_merging(families, merged, origin)
+        self.doubled.restore(self._mesh)
         return origin
 
     def rebalance(self) -> None:
         labels = Labels(self._mesh)
         collect = send_along(self._mesh, labels.table())
-        with self._vertices.kept(), self._clock.stage("mfem"):
+        with self.vertices.kept(), self._clock.stage("mfem"):
             self._mesh.Rebalance()
         labels.after_moving(np.rint(collect()).astype(np.int32))
 
@@ -115,7 +119,9 @@ def send_along(mesh: Any, rows: np.ndarray) -> Callable[[], np.ndarray]:
 
 
 def has_signs(space: Any) -> bool:
-    return space.FEColl().Name().startswith(("ND", "RT"))
+    """Whether it is an ND or RT space."""
+    collection = space.FEColl()
+    return collection.GetContType() in (collection.TANGENTIAL, collection.NORMAL)
 
 
 def send_signed(field: Any, team: Team) -> Callable[[], None]:

@@ -95,6 +95,3 @@ class CxxProgram:
 
     def uneven_splits(self, tree: Any) -> tuple[bool, bool]:
         return tree.uneven_splits()
-
-    def hangs_evenly(self, mesh: Any, trial: Callable[[np.ndarray], int]) -> bool:
-        return mesh.ncmesh.hangs_evenly()

@@ -3,13 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from amr_policy._hosts.common import bindings as bind
-from amr_policy._hosts.common.reading import read_connectivity
 from amr_policy._hosts.pymfem import census, members, ownership
 from amr_policy._hosts.pymfem.liveness import is_alive
-from amr_policy._support.team import ALONE, Link
+from amr_policy._support.team import Link
 from amr_policy._support.warning import warn_caller
 
 
@@ -56,17 +53,3 @@ class PyMFEMProgram:
     def remake_quadrature_space(self, space: Any, mesh: Any, own_rule: Any) -> None:
         fresh = bind.library(mesh).QuadratureSpace(mesh, own_rule or space.GetOrder())
         members.swap_quadrature_spaces(space, fresh)
-
-    def hangs_evenly(self, mesh: Any, trial: Callable[[np.ndarray], int]) -> bool:
-        """PyMFEM cannot read the tree's nodes, so try to split all elements that may have one.
-
-        On a ParMesh a failure would end the process, so there it is taken on trust.
-        """
-        if bind.is_a(mesh, "ParMesh") or mesh.GetNE() == mesh.ncmesh.GetNumRootElements():
-            return True
-        first, second = read_connectivity(mesh, ALONE).face_elements.T
-        try:
-            trial(np.unique(first[(second < 0) & (first >= 0)]))
-        except RuntimeError:
-            return False
-        return True

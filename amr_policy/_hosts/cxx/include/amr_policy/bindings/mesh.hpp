@@ -94,6 +94,13 @@ inline void BindMeshLabels(py::module_ &library, MeshClass &mesh) {
           [](Mesh &m) { return Tabulate(m.GetNBE(), [&](int b) { return m.GetBdrAttribute(b); }); })
       .Method("SetAttribute", [](Mesh &m, int e, int value) { m.SetAttribute(e, value); })
       .Method("SetBdrAttribute", [](Mesh &m, int b, int value) { m.SetBdrAttribute(b, value); })
+      .Method("AddBdrPoint", [](Mesh &m, int a, int value) { m.AddBdrPoint(a, value); })
+      .Method("AddBdrSegment",
+              [](Mesh &m, int a, int b, int value) { m.AddBdrSegment(a, b, value); })
+      .Method("AddBdrTriangle",
+              [](Mesh &m, int a, int b, int c, int value) { m.AddBdrTriangle(a, b, c, value); })
+      .Method("AddBdrQuad", [](Mesh &m, int a, int b, int c, int d,
+                               int value) { m.AddBdrQuad(a, b, c, d, value); })
       .Method("SetAttributes", [](Mesh &m) { m.SetAttributes(); });
 }
 

@@ -1,22 +1,27 @@
 // The refinement tree of a nonconforming mesh.
 #pragma once
 
+#include <utility>
+
 #include "amr_policy/bindings/arrays.hpp"
 
 namespace amr_policy::detail {
 
 using Refinements = mfem::Array<mfem::Refinement>;
 
-/// Whether no element has an edge that its neighbour has split off centre.
-inline bool HangsEvenly(const mfem::NCMesh &tree) {
+/// Whether a node is off centre, and whether one on an element's edge is.
+inline std::pair<bool, bool> UnevenSplits(const mfem::NCMesh &tree) {
   struct Access : mfem::NCMesh {
     using mfem::NCMesh::nodes;
   };
   const auto &nodes = tree.*&Access::nodes;
+  bool anywhere = false;
   for (auto node = nodes.cbegin(); node != nodes.cend(); ++node) {
-    if (node->HasEdge() && node->HasVertex() && node->GetScale() != 0.5) return false;
+    if (node->GetScale() == 0.5) continue;
+    if (node->HasEdge()) return {true, true};
+    anywhere = true;
   }
-  return true;
+  return {anywhere, false};
 }
 
 /// A row for each element of the tree: its type of refinement, its number if a leaf, its parent.
@@ -73,7 +78,7 @@ inline void BindTree(py::module_ &library) {
                 t.CheckDerefinementNCLevel(families, allowed, limit);
               })
       .Method("elements", [](Tree &t) { return ElementsOf(t); })
-      .Method("hangs_evenly", [](Tree &t) { return HangsEvenly(t); });
+      .Method("uneven_splits", [](Tree &t) { return UnevenSplits(t); });
 }
 
 }  // namespace amr_policy::detail
