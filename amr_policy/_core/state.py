@@ -25,6 +25,7 @@ class Promise:
 @dataclass(frozen=True)
 class State:
     applied: bool | None = None  # whether the last `Apply` refined the mesh
+    calls: int = 0  # of `step`, `adapt` and `Apply`; they are counted only for a log
     steadiness: Steadiness = field(default_factory=Steadiness)
     growth: Growth | None = None  # if the last remesh was held back on the way to a tolerance
     promise: Promise = Promise()
