@@ -1,8 +1,10 @@
 """The public face: options in, one call to the core, a result out."""
 
 import os
+import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import replace
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from amr_policy._hosts.common.host import MFEMHost, team_for
 from amr_policy._hosts.common.program import Program
 from amr_policy._hosts.pymfem.program import PyMFEMProgram
 from amr_policy._options import Options
+from amr_policy._restart import saving
+from amr_policy._restart.log import Log, Row
 from amr_policy._support.clock import Clock
 from amr_policy._support.warning import WarnOnce
 
@@ -48,6 +52,9 @@ class RefinementController:
         comm: an mpi4py communicator whose ranks each have a serial mesh, and share k and budgets.
         rebalance: whether `adapt` rebalances a nonconforming ParMesh that it has changed.
         remesh_cost: what a remesh and your rebuild cost, in solver steps. `step` weighs it.
+            With "auto" it is measured by the clock during the run.
+        end: the time at which the run ends. `step` spends nothing on later times.
+        log: a path, or "-" for standard output, that gets a CSV row for each remesh.
         interval: the simulated time between the remeshes of `step`, if it is not to choose.
     """
 
@@ -73,9 +80,11 @@ class RefinementController:
         min_depth: Any = 0,
         anisotropic: bool = False,
         interval: float | None = None,
-        remesh_cost: float = 40,
+        remesh_cost: float | str = 40,
         adjoint: Any = None,
         max_dofs: int | None = None,
+        end: float | None = None,
+        log: str | os.PathLike[str] | None = None,
     ) -> None:
         team, clock = team_for(self._program, field, comm), Clock()
         team.agree(call="RefinementController")
@@ -96,12 +105,17 @@ class RefinementController:
                 interval=interval,
                 remesh_cost=remesh_cost,
                 max_dofs=max_dofs,
+                end=end,
                 has_adjoint=adjoint is not None,
             )
             self._host = MFEMHost(self._program, field, components, options, team, clock, adjoint)
             estimator, identity = load_estimator(policy, options.threads)
-        team.agree(**options.summary(), policy=identity, **self._host.summary())
-        self._core = Core.of(self._host, estimator, options, clock, WarnOnce(self._program.warn))
+        self._settings = options.summary() | self._host.summary()
+        team.agree(**self._settings, policy=identity, log=log is not None)
+        warn = WarnOnce(self._program.warn)
+        self._core = Core.of(self._host, estimator, options, clock, warn)
+        with team.together():
+            self._log = None if log is None else Log(log, team.rank == 0, warn)
         self._state = State()
 
     def track(self, *objects: Any, true_dofs_of: Any = None) -> None:
@@ -117,8 +131,7 @@ class RefinementController:
 
         It ends with `project()`, and leaves a margin for the first steps of a time loop.
         """
-        result, self._state = stepping.fit(self._core, self._state, project)
-        return result
+        return self._run("fit", stepping.fit, project)
 
     def step(self, t: float, velocity: Any = None, *, wave_speed: float = 0.0) -> AdaptResult:
         """Call before every solver step, with the time of the field. It remeshes when that pays.
@@ -126,8 +139,7 @@ class RefinementController:
         The motion is read from the field's own change, unless `velocity` or `wave_speed` is given
         as for `adapt`. If the result is true, make the solver's operator anew.
         """
-        result, self._state = stepping.step(self._core, self._state, t, velocity, wave_speed)
-        return result
+        return self._run("step", stepping.step, t, velocity, wave_speed)
 
     def errors(self) -> np.ndarray:
         """Each element's estimated error, in `norm` and with the weight. Changes nothing.
@@ -165,8 +177,7 @@ class RefinementController:
         GridFunction. `horizon` is the simulated time until the next call. Give `wave_speed` if
         features also travel at that speed relative to the velocity, as sound does.
         """
-        result, self._state = calls.adapt(self._core, self._state, (velocity, horizon, wave_speed))
-        return result
+        return self._run("adapt", calls.adapt, (velocity, horizon, wave_speed))
 
     def Apply(self, mesh: Any) -> bool:
         """Refine once, as `mfem.ThresholdRefiner` does: the caller updates spaces and fields.
@@ -175,8 +186,7 @@ class RefinementController:
         and `tolerance` end the loop: then nothing is refined and `Stop()` is true.
         """
         self._host.check_same(mesh)
-        self._state = calls.apply(self._core, self._state)
-        return self.Refined()
+        return bool(self._run("Apply", calls.apply))
 
     def Stop(self) -> bool:
         """Whether the last `Apply` found nothing more to refine."""
@@ -189,4 +199,36 @@ class RefinementController:
     def Reset(self) -> None:
         """Forget the outcome of earlier calls."""
         self._core.team.agree(call="Reset")
-        self._state = State()
+        self._state = State(calls=self._state.calls)
+
+    def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write what the controller remembers to a path, or to a file opened in binary mode.
+
+        You save the mesh and the fields yourself, at the same moment. The run is not changed.
+        """
+        mark = self._log and self._log.mark()
+        saving.save(self._core, self._state, self._settings, mark, path)
+
+    def load(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Go on from a `save`, on the mesh and the fields that were saved with it.
+
+        Make the controller with the same options first. The budget and `end` may differ.
+        """
+        self._state, mark = saving.load(self._core, self._settings, path)
+        if self._log:
+            with self._core.team.together():
+                self._log.resume(mark)
+
+    def _run(self, name: str, call: Callable[..., stepping.Outcome], *given: Any) -> AdaptResult:
+        """A call that may remesh takes the state and returns the next."""
+        began, number = time.perf_counter(), self._state.calls
+        result, self._state = call(self._core, self._state, *given)
+        if self._log:
+            self._state = replace(self._state, calls=number + (name != "fit"))
+            self._log.begin()
+            if result:
+                t = float(given[0]) if name == "step" else None
+                row = Row.of(name, number, t, result, self._state, time.perf_counter() - began)
+                with self._core.team.together():
+                    self._log.add(row)
+        return result

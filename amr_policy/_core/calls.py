@@ -71,15 +71,17 @@ def adapt(core: Core, state: State, ahead: Ahead) -> tuple[AdaptResult, State]:
     return result_of(core, progress, error), state
 
 
-def apply(core: Core, state: State) -> State:
+def apply(core: Core, state: State) -> tuple[AdaptResult, State]:
     """Refine the mesh alone, once. With the tolerance met, only what `min_depth` asks for."""
     elements, tolerance = begin(core, "Apply", STILL)[0], core.options.tolerance
     prediction, k = _predicted(core, elements, None), core.options.how_many(elements.total)
-    if tolerance and prediction.total(core.team) <= tolerance**core.options.power:
+    error = prediction.total(core.team)
+    if tolerance and error <= tolerance**core.options.power:
         owing = 0 if elements.owed is None else np.count_nonzero(elements.owed.any(axis=0))
         k = min(k, int(core.team.sum(owing)))
     progress = refine_once(core, Progress(elements, prediction), k, tracked=False)
-    return replace(state, applied=progress.refined > 0)
+    result = result_of(core, progress, error, updated=False)
+    return result, replace(state, applied=bool(result))
 
 
 def _predicted(core: Core, elements: Elements, motion: Motion | None) -> Prediction:

@@ -35,12 +35,15 @@ class AdaptResult:
         return self.refined > 0 or self.coarsened > 0
 
 
-def result_of(core: Core, progress: Progress, error: float) -> AdaptResult:
-    """`error` is the `total` of the prediction that it began with. Collective."""
+def result_of(core: Core, progress: Progress, error: float, updated: bool = True) -> AdaptResult:
+    """`error` is the `total` of the prediction that it began with. Collective.
+
+    Spaces that are not `updated` yet cannot count their dofs.
+    """
     with core.clock.stage("snapshot"):
         smallest = smallest_size(core, progress.elements)
     with core.clock.stage("mfem"):
-        dofs = progress.elements.dofs
+        dofs = progress.elements.dofs if updated else 0
     error = np.nan if core.estimator.ranks_only else error ** (1 / core.options.power)
     counts = progress.refined, progress.coarsened, progress.elements.total
     return AdaptResult(*counts, progress.reason, smallest, error, dofs)

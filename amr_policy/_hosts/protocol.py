@@ -62,6 +62,12 @@ class Host(Protocol):
     def halvings(self, elements: np.ndarray) -> np.ndarray:
         """(elements, dim) floats: how often each axis has been halved, on a mesh with boxes."""
 
+    def memory(self) -> np.ndarray | None:
+        """What the host knows of each element and its mesh's file does not, as rows; or None."""
+
+    def recall(self, memory: np.ndarray) -> None:
+        """The inverse of `memory`."""
+
     def velocity(self, given: Any) -> Any:
         """The host's own kinds of velocity as an array; anything else as it is."""
 

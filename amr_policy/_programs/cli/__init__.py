@@ -10,6 +10,7 @@ from amr_policy._version import __version__
 COMMANDS = (
     "demo",
     "mark",
+    "plot",
     "info",
     "config",
     "compile",
