@@ -106,6 +106,7 @@ def draw(run: Run, path: Path) -> None:
     bottom.set(ylabel="Estimated error before it", xlabel=label)
     if (run.error > 0).any():
         bottom.set_yscale("log", nonpositive="mask")
+        bottom.set_ylim(run.error[run.error > 0].min() / 3, np.nanmax(run.error) * 3)
     for axes in top, bottom:
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
