@@ -11,7 +11,7 @@ import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._plan.moves import LATER, SPLIT, Moves, Totals
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import lean_kernel, stack
 from amr_policy._tuning import LEVELS, NEGLIGIBLE
 
 
@@ -82,7 +82,7 @@ def _tabulate(
     return Moves(*(column[:needed] for column in columns))
 
 
-@kernel
+@lean_kernel
 def _list_splits(
     first_gain: np.ndarray,
     second_gain: np.ndarray,
@@ -100,7 +100,7 @@ def _list_splits(
 ) -> int:
     """Fills the columns as far as they go, and returns the number of rows that there are."""
     ways, rows = len(room), 0
-    offered, done = np.empty(ways), np.empty(ways)
+    offered, done = stack(np.float64, 3), stack(np.float64, 3)
     for e in range(len(whole)):
         for way in range(ways):
             offered[way], done[way] = first_gain[way, e] if room[way, e] >= 1 else -np.inf, 0
