@@ -27,6 +27,7 @@ class Progress:
     coarsened: int = 0
     reason: str = ""  # for which the last passes ended
     error: float = 0.0  # foreseen for the mesh, in the unit of the prediction
+    behind: kinds.Carry | None = None  # the last pass, if the prediction has not followed it yet
 
 
 def drive(
@@ -39,20 +40,23 @@ def drive(
     for passes in range(_MOST_PASSES):
         elements, prediction = progress.elements, progress.prediction
         now = replace(goal, budget=min(goal.budget, elements.budget[0]) - goal.reserved)
+        only_adds = goal.demand is None and goal.tolerance is None
+        if passes and only_adds and now.budget - elements.total < elements.grain:
+            break  # without the cost of another prediction
+        if progress.behind is not None:
+            prediction = progress.behind(prediction)
         if goal.k is None:
-            only_adds = goal.demand is None and goal.tolerance is None
-            if passes and only_adds and now.budget - elements.total < elements.grain:
-                break  # without the cost of another sweep
             prediction = swept(core, prediction)
         plan = _plan(core, elements, tabulate(elements, prediction.errors, now), now, passes)
-        progress = replace(progress, prediction=prediction, reason=plan.reason, error=plan.error)
-        new = kinds.execute(plan, elements, prediction, passes) if plan.count else None
-        if new is None:
+        carry = kinds.execute(plan, elements, passes) if plan.count else None
+        progress = replace(
+            progress, prediction=prediction, reason=plan.reason, error=plan.error, behind=carry
+        )
+        if carry is None:
             break
         progress = replace(
             progress,
             elements=elements.anew(),
-            prediction=new,
             refined=progress.refined + plan.count * (not plan.frees),
             coarsened=progress.coarsened + plan.count * plan.frees,
         )

@@ -3,6 +3,7 @@
 A new kind is added here. The chooser and the driver know none of them. All is collective.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from amr_policy._plan.moves import Moves, Totals
 from amr_policy._plan.splits import Ways, owed_splits, single_splits, splits
 
 Table = tuple[Moves, Totals]
+Carry = Callable[[Prediction], Prediction]
 
 
 def offers(elements: Elements, model: ErrorModel, goal: Goal) -> Table:
@@ -51,16 +53,16 @@ def totals(elements: Elements, ways: Ways) -> Totals:
     return Totals(size, error, withheld, elements.grain)
 
 
-def execute(plan: Plan, elements: Elements, old: Prediction, passes: int) -> Prediction | None:
-    """Change the mesh. Returns the prediction for the new one, or None if the host declines."""
+def execute(plan: Plan, elements: Elements, passes: int) -> Carry | None:
+    """Change the mesh. Returns what carries a prediction over, or None if the host declines."""
     if not plan.frees:
         parent, share, levels = elements.split(plan.elements, plan.kinds)
-        return old.split(parent, share, levels, passes)
+        return lambda old: old.split(parent, share, levels, passes)
     families = elements.families
     merged = np.zeros(len(families.size), np.bool_)
     merged[families.family_of[plan.elements]] = True
     done = elements.merge(families.highest(merged))
-    return done and old.merged(*done)
+    return None if done is None else lambda old: old.merged(*done)
 
 
 def _merges(elements: Elements, model: ErrorModel, among: np.ndarray | bool = True) -> Moves:
