@@ -206,7 +206,7 @@ class RefinementController:
 
         You save the mesh and the fields yourself, at the same moment. The run is not changed.
         """
-        mark = self._log and self._log.mark()
+        mark = self._log.mark() if self._log else None
         saving.save(self._core, self._state, self._settings, mark, path)
 
     def load(self, path: str | os.PathLike[str] | BinaryIO) -> None:

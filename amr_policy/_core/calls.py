@@ -59,7 +59,8 @@ def best_marks(core: Core, elements: Elements, scores: np.ndarray, k: int) -> np
 
 def adapt(core: Core, state: State, ahead: Ahead) -> tuple[AdaptResult, State]:
     elements, motion = begin(core, "adapt", ahead)
-    snapshot, fully = observe(core, paths=motion is not None), core.options.remeshes_fully
+    fully = core.options.remeshes_fully
+    snapshot = observe(core, paths=motion is not None, deep=fully)
     now = predict(core, snapshot, elements, deep=fully)
     error = now.total(core.team)
     progress = Progress(elements, moving(core, now, snapshot.mesh, motion))
@@ -85,5 +86,5 @@ def apply(core: Core, state: State) -> tuple[AdaptResult, State]:
 
 
 def _predicted(core: Core, elements: Elements, motion: Motion | None) -> Prediction:
-    snapshot = observe(core, paths=motion is not None)
+    snapshot = observe(core, paths=motion is not None, deep=False)
     return moving(core, predict(core, snapshot, elements, deep=False), snapshot.mesh, motion)

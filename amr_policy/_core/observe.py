@@ -36,8 +36,8 @@ def begin(core: Core, call: str, ahead: Ahead) -> tuple[Elements, Motion | None]
     return elements, motion
 
 
-def observe(core: Core, paths: bool) -> Snapshot:
-    """With `paths`, errors can be carried over the mesh."""
+def observe(core: Core, paths: bool, deep: bool = True) -> Snapshot:
+    """With `paths`, errors can be carried over the mesh. Only a `deep` one has its points."""
     host, mesh = core.host, observe_mesh(core, paths or core.kind.by_axis)
     with core.clock.stage("snapshot"):
         with core.team.together():
@@ -47,7 +47,8 @@ def observe(core: Core, paths: bool) -> Snapshot:
         adjoints = _adjoints(core) if core.options.has_adjoint else []
         depths = host.depths(np.arange(mesh.count)) if core.estimator.ranks_only else None
         spans = ranges(fields, core.team) if host.relative else None
-        return Snapshot(mesh, host.version(), host.points(), fields, spans, depths, adjoints)
+        points = host.points() if deep else np.empty((0, mesh.sdim))
+        return Snapshot(mesh, host.version(), points, fields, spans, depths, adjoints)
 
 
 def observe_mesh(core: Core, paths: bool) -> MeshSnapshot:

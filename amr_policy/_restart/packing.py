@@ -56,8 +56,8 @@ def unpack(
         if hint is np.ndarray:
             return live[value].copy(order="K") if value in live else archive[value]
         if origin in (list, tuple):
-            hints = parts if origin is tuple and ... not in parts else parts[:1] * len(value)
-            return origin(built(*pair) for pair in zip(hints, value, strict=True))
+            items = parts if origin is tuple and ... not in parts else parts[:1] * len(value)
+            return origin(built(*pair) for pair in zip(items, value, strict=True))
         return value
 
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:

@@ -23,7 +23,7 @@ class Adjoints:
                 f"there are {len(self.fields)} adjoint(s) for {len(subjects)} field(s): give a "
                 "list with an adjoint for each field, in the same order"
             )
-        self._subjects = []
+        self._subjects: list[Subject] = []
         for adjoint, primal in zip(self.fields, field if is_list(field) else [field], strict=False):
             space = tracked.program.hold_space(adjoint, bind.space_of(adjoint))
             if bind.address(space.GetMesh()) != bind.address(tracked.mesh):
