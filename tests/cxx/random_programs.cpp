@@ -5,7 +5,9 @@
 // Each has a moving bump, for the controller to follow, and a few passengers: fields, vectors and
 // forms whose right values are known on every mesh. A "solver step" scales them on the device, a
 // call to the controller follows, and then every view of them must be right on both sides.
+// With VERBOSE set, each step is printed.
 
+#include <algorithm>
 #include <amr_policy.hpp>
 #include <cstdio>
 #include <map>
@@ -178,11 +180,12 @@ class Program {
   }
 
   /// Read as a kernel would and as the host would, without any synchronising by the program.
-  void Compare(const Vector &got, const Vector &wanted, const std::string &what) {
+  void Compare(const Vector &got, const Vector &wanted, const std::string &what,
+               bool may_move = true) {
     Require(got.Size() == wanted.Size(), what + " has the wrong size");
     const bool device_first = Below(2);
     for (const bool on_device : {device_first, !device_first}) {
-      const double *values = got.Read(on_device), *right = wanted.HostRead();
+      const double *values = got.Read(on_device && may_move), *right = wanted.HostRead();
       for (int i = 0; i < got.Size(); i++) {  // the debug device's memory can be read here
         Require(std::abs(values[i] - right[i]) < 1e-9,
                 what + " is wrong on the " + (on_device ? "device" : "host"));
@@ -190,8 +193,8 @@ class Program {
     }
   }
 
-  static void Scale(Vector &vector, double factor) {
-    vector.UseDevice(true);
+  static void Scale(Vector &vector, double factor, bool on_device = true) {
+    vector.UseDevice(on_device);
     vector *= factor;
   }
 
@@ -225,10 +228,11 @@ class Program {
     Field &field = Make<Field>(&space);
     field = 0.0;
     Vector &x = hypre ? Make<mfem::HypreParVector>(&space) : Make<Vector>(space.GetTrueVSize());
-    x.Set(1.0, Wanted(space, true));
+    std::copy_n(Wanted(space, true).HostRead(), x.Size(), x.HostWrite());
     amr_->TrackTrueDofs(x, field);
-    steps_.push_back([&](double factor) { Scale(x, factor); });
-    checks_.push_back([&] { Compare(x, Wanted(space, true), "a vector of true dofs"); });
+    // The debug device cannot protect hypre's memory without its neighbours', so that stays put.
+    steps_.push_back([&, hypre](double factor) { Scale(x, factor, !hypre); });
+    checks_.push_back([&, hypre] { Compare(x, Wanted(space, true), "true dofs", !hypre); });
   }
 
   void AddQuadrature() {

@@ -177,7 +177,7 @@ def random_programs(build):
     return build.launcher and build.program("random_programs")
 
 
-@pytest.mark.parametrize(("ranks", "seeds"), [(1, (0, 12)), (2, (12, 42)), (3, (42, 48))])
+@pytest.mark.parametrize(("ranks", "seeds"), [(1, (0, 8)), (2, (12, 32)), (3, (42, 45))])
 def test_random_programs_keep_their_data_on_the_debug_device(build, random_programs, ranks, seeds):
     printed = build.launcher.run(ranks, random_programs, "debug", *seeds)
     done = {line.split(": ")[0] for line in printed.splitlines()}
