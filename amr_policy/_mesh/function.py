@@ -89,8 +89,11 @@ def expand(
     """
     # One flat view with explicit steps serves either ordering with a single compiled kernel.
     steps = [stride // values.itemsize for stride in values.strides]
-    span = (len(values) - 1) * steps[0] + (values.shape[1] - 1) * steps[1] + 1
-    flat = np.lib.stride_tricks.as_strided(values, (span,), (values.itemsize,))
+    if values.flags.forc:
+        flat = values.ravel("K")
+    else:
+        span = (len(values) - 1) * steps[0] + (values.shape[1] - 1) * steps[1] + 1
+        flat = np.lib.stride_tricks.as_strided(values, (span,), (values.itemsize,))
     tables = expansion_matrix(basis, degree), basis.shells, basis.unity
     _expand(flat, *steps, dofs, rows, *tables, taylor, energy)
 

@@ -10,6 +10,7 @@ import onnxruntime
 
 from amr_policy._policy import onnx
 from amr_policy._policy.file import PolicyFile, read_policy_file
+from amr_policy._support.heap import trim_heap
 
 # A graph runs in stages, so that observations can be made and dropped a chunk at a time.
 # layout -> the output of each stage, in order -> the earlier outputs that the stage is given
@@ -53,6 +54,7 @@ class Policy:
         """
         if kind not in self._by_kind:
             self._by_kind[kind] = self._sessions.get("outputs") or self._load("outputs", kind=kind)
+            trim_heap()  # of the other kinds' weights
         return lambda features: self._run(self._by_kind[kind], "outputs", {"features": features})
 
     def run_head(self, output: str, rows: np.ndarray) -> np.ndarray:
