@@ -71,7 +71,8 @@ amr_policy::Options Budget(ParMesh &mesh) {
   return options;
 }
 
-/// Prints the merges, and the divergence, the curl and the error of the sum that they leave.
+/// Prints the merges, and the relative divergence and curl and the error of the sum that they
+/// leave.
 void Merge(const std::string &file, int rt_order, int nd_order, bool anisotropic = false,
            int idle = 0) {
   ParMesh mesh = Ragged(file, anisotropic, idle);
@@ -103,8 +104,12 @@ void Merge(const std::string &file, int rt_order, int nd_order, bool anisotropic
   Vector origin(solid ? 3 : 1);
   origin = 0.0;
   VectorConstantCoefficient zeros(origin);
-  const double divergence = b.values.ComputeDivError(&zero);
-  const double curl = (wave ? wave->imag() : e.values).ComputeCurlError(&zeros);
+  Vector nowhere(mesh.SpaceDimension());
+  nowhere = 0.0;
+  VectorConstantCoefficient none(nowhere);
+  const ParGridFunction &edges = wave ? wave->imag() : e.values;
+  const double divergence = b.values.ComputeDivError(&zero) / b.values.ComputeL2Error(none);
+  const double curl = edges.ComputeCurlError(&zeros) / edges.ComputeL2Error(none);
   double sum = 0;
   c = fractions.values.HostReadWrite();
   for (int i = 0; i < fractions.values.Size(); i += 3) {
