@@ -353,8 +353,8 @@ class MFEMHost:
             checks.check_mesh(mesh)
             has_tree = mesh.Nonconforming()
             self._anisotropic_3d = has_tree and self.dim == 3 and tree.is_anisotropic(mesh)
-            if has_tree:
-                labels.check_boundary_in_tree(mesh)
+            in_tree = not has_tree or labels.check_boundary_in_tree(mesh)
+            self._remesher.relabelled = self.partitioned or not in_tree
             refinable.check_refinable(self._program, mesh, self._anisotropic_3d)
             if has_tree:
                 self._uneven = refinable.check_splits(self._program, mesh)

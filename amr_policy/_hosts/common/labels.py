@@ -37,10 +37,13 @@ class _Sides:
     attribute: np.ndarray
 
 
+_EMPTY = np.empty(0, np.int64)
+_NO_SIDES = _Sides(_EMPTY, _EMPTY, _EMPTY > 0, _EMPTY, _EMPTY)
+
+
 def _read_sides(mesh: Any) -> _Sides:
     if mesh.GetNBE() == 0:
-        none = np.empty(0, np.int64)
-        return _Sides(none, none, none > 0, none, none)
+        return _NO_SIDES
     starts, faces = element_faces(mesh)
     if mesh.Dimension() == 1:
         boundary = np.full(mesh.GetNV(), _NONE)
@@ -57,13 +60,15 @@ def _read_sides(mesh: Any) -> _Sides:
     return _Sides(element, entries - starts[element], tetrahedral, index, attribute)
 
 
-def check_boundary_in_tree(mesh: Any) -> None:
-    sides, mfem = _read_sides(mesh), bind.library(mesh)
+def check_boundary_in_tree(mesh: Any) -> bool:
+    """Returns whether the tree has the same attributes as the boundary elements, too."""
+    sides, mfem, alike = _read_sides(mesh), bind.library(mesh), True
     faces, attributes = mfem.intArray(), mfem.intArray()
     columns = sides.element.tolist(), sides.face.tolist(), sides.attribute.tolist()
     partitioned = bind.is_a(mesh, "ParMesh") and mesh.GetNRanks() > 1
     for element, face, attribute in zip(*columns, strict=True):
         mesh.ncmesh.GetElementFacesAttributes(element, faces, attributes)
+        alike &= attributes[face] == attribute
         if attributes[face] < 0:
             raise ValueError(
                 f"a boundary element of element {element} was added after the mesh became "
@@ -77,6 +82,7 @@ def check_boundary_in_tree(mesh: Any) -> None:
                 "it became nonconforming, and a remesh could lose it: set it on the serial mesh, "
                 "before EnsureNCMesh"
             )
+    return alike
 
 
 def _is_interior(mesh: Any, face: int) -> bool:
@@ -85,10 +91,14 @@ def _is_interior(mesh: Any, face: int) -> bool:
 
 
 class Labels:
-    """The attributes of a mesh before one operation. One method puts them back after it."""
+    """The attributes of a mesh before one operation. One method puts them back after it.
 
-    def __init__(self, mesh: Any) -> None:
-        self._mesh, self._sides = mesh, _read_sides(mesh)
+    Without `boundary` those of the boundary elements are left to the tree.
+    """
+
+    def __init__(self, mesh: Any, boundary: bool = True) -> None:
+        self._mesh, self._boundary = mesh, boundary
+        self._sides = _read_sides(mesh) if boundary else _NO_SIDES
         self._attributes = read_attributes(mesh)
 
     def of_one_kind(self, families: Families) -> np.ndarray:
@@ -106,6 +116,9 @@ class Labels:
         return table
 
     def after_refining(self, parent: np.ndarray) -> None:
+        if not self._boundary:
+            self._write(self._attributes[parent], _NO_SIDES, _EMPTY)
+            return
         sides = _read_sides(self._mesh)
         face = sides.face.copy()
         children = np.bincount(parent)[parent[sides.element]]
@@ -120,6 +133,9 @@ class Labels:
 
     def after_merging(self, families: Families, merged: np.ndarray, origin: np.ndarray) -> None:
         """Collective."""
+        if not self._boundary:
+            self._write(self._attributes[origin], _NO_SIDES, _EMPTY)
+            return
         sides = _read_sides(self._mesh)
         wanted = self.table()[origin[sides.element], 1 + sides.face]
         family = families.family_of[origin[sides.element]]

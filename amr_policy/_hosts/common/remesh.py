@@ -24,6 +24,7 @@ class Remesher:
         self._parallel = bind.is_a(mesh, "ParMesh")
         self.vertices = Vertices(mesh, team)
         self.doubled = Doubled()
+        self.relabelled = True  # whether the tree may have other boundary attributes than the mesh
 
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The elements after this refinement, which is tried on a copy."""
@@ -56,7 +57,7 @@ class Remesher:
             with self._clock.stage("mfem"):
                 self._split(mesh, marks, axes)
             return tree.parents(mesh)
-        labels = Labels(mesh)
+        labels = Labels(mesh, self.relabelled)
         with self.vertices.kept(), self._clock.stage("mfem"):
             self._split(mesh, marks, axes)
         parent = tree.parents(mesh)
@@ -66,7 +67,7 @@ class Remesher:
 
     def coarsen(self, families: Families, merged: np.ndarray) -> np.ndarray:
         """Returns `tree.origins`."""
-        labels = Labels(self._mesh)
+        labels = Labels(self._mesh, self.relabelled)
         with self.vertices.kept(), self._clock.stage("mfem"):
             self.merge(self._mesh, families.spread(merged))
         origin = tree.origins(self._mesh)
