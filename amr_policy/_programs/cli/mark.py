@@ -29,6 +29,13 @@ def _list_of(kind: type) -> Callable[..., list[Any] | None]:
 @click.argument("mesh", type=_PATH)
 @click.argument("field", required=False)
 @click.option("--imag", metavar="FIELD", help="The imaginary part, if FIELD is the real one.")
+@click.option(
+    "--adjoint",
+    metavar="FIELD",
+    help="Mark for one output: the solution of its adjoint problem, given in the same way as "
+    "FIELD. An equation of second order also needs --norm h1.",
+)
+@click.option("--adjoint-imag", metavar="FIELD", help="The adjoint's imaginary part.")
 @click.option("--policy", default="default", show_default=True, help="A shipped name or a file.")
 @click.option("-k", "--k", type=click.IntRange(min=0), help="How many elements to mark.")
 @click.option(
@@ -53,6 +60,8 @@ def command(
     mesh: Path,
     field: str | None,
     imag: str | None,
+    adjoint: str | None,
+    adjoint_imag: str | None,
     k: int | None,
     fraction: float | None,
     velocity: list[float] | None,
@@ -84,6 +93,8 @@ def command(
 
     if k is not None and fraction is not None:
         raise click.UsageError("give -k or --fraction, not both")
+    if adjoint_imag is not None and adjoint is None:
+        raise click.UsageError("--adjoint-imag needs --adjoint, with the real part")
     if (velocity is None) != (horizon is None):
         raise click.UsageError("give --velocity and --horizon together")
     for path, suffix in (paraview, ".vtu"), (png, ".png"):
@@ -91,9 +102,12 @@ def command(
             raise click.UsageError(f"{path} would hold a {suffix} file: give it that ending")
     if png and not importlib.util.find_spec("matplotlib"):
         raise ModuleNotFoundError(name="matplotlib")
+    adjoints = [name for name in (adjoint, adjoint_imag) if name is not None]
+    if "" in adjoints:
+        raise click.UsageError("the adjoint's name is empty: give a file, or a field's name")
     try:
         with warnings.catch_warnings(record=True, action="always") as early:
-            inputs = find_inputs(mesh, field, imag, domain, frame)
+            inputs = find_inputs(mesh, field, imag, adjoints, domain, frame)
     except MisuseError as error:
         raise click.UsageError(str(error)) from None
     ranks = len(inputs.parts)

@@ -18,8 +18,9 @@ class MisuseError(ValueError):
 
 @dataclass(frozen=True)
 class Inputs:
-    parts: list[list[Source]]  # for each rank: the mesh, the field, and perhaps its imaginary part
+    parts: list[list[Source]]  # for each rank: the mesh, then the field's files, then the adjoint's
     together: bool  # whether the mesh is known to have been saved with the field
+    of_field: int = 1  # its number of files: 2 with an imaginary part
 
     def paths(self) -> list[Path]:
         return [source.path for part in self.parts for source in part]
@@ -31,9 +32,16 @@ class Inputs:
 
 
 def find_inputs(
-    mesh: Path, field: str | None, imag: str | None, domain: int | None, frame: int | None
+    mesh: Path,
+    field: str | None,
+    imag: str | None,
+    adjoint: list[str],
+    domain: int | None,
+    frame: int | None,
 ) -> Inputs:
-    names = [field] if imag is None else [field, imag]
+    """`adjoint` is empty, or names a field, or the real and the imaginary part of one."""
+    own = [field] if imag is None else [field, imag]
+    names = [*own, *adjoint]
     beside = mesh.parent / f"{mesh.name}.mfem_root"
     if mesh.is_dir() and beside.is_file():  # the folder of one cycle
         mesh = beside
@@ -49,7 +57,10 @@ def find_inputs(
         if not per_rank and is_stream(data := read_bytes(mesh)):
             if imag is not None:
                 raise MisuseError("--imag goes with a FIELD, not with a GLVis stream")
-            return Inputs(read_stream(mesh, frame, domain), together=True)
+            parts = read_stream(mesh, frame, domain)
+            for name in adjoint:
+                parts = _with_adjoint(parts, Path(name), frame, domain)
+            return Inputs(parts, together=True)
         if not per_rank:
             formats.refuse_inner_fields(mesh, data)
         raise MisuseError(
@@ -72,7 +83,26 @@ def find_inputs(
         _mention_other_ranks(mesh, Path(field))
     if frame is not None:
         raise MisuseError("--frame goes with a GLVis stream")
-    return Inputs([list(map(Source, part)) for part in files], together)
+    return Inputs([list(map(Source, part)) for part in files], together, len(own))
+
+
+def _with_adjoint(
+    parts: list[list[Source]], path: Path, frame: int | None, domain: int | None
+) -> list[list[Source]]:
+    """The parts of a stream, each with the field from another stream, or from a field's file."""
+    check_is_file(path, "field or stream")
+    if not is_stream(read_bytes(path)):
+        others, fits = [[Source(path)]], len(parts) == 1
+    else:
+        others = read_stream(path, frame, domain)
+        meshes = [[part[0].read().split() for part in each] for each in (parts, others)]
+        fits = meshes[0] == meshes[1]
+    if not fits:
+        raise ValueError(
+            f"the adjoint in {path} is not on the mesh in {parts[0][0].path}: send both fields to "
+            "GLVis in the same step, each to a stream of its own"
+        )
+    return [[*part, other[-1]] for part, other in zip(parts, others, strict=True)]
 
 
 def _rank_files(prefix: Path) -> dict[int, Path]:

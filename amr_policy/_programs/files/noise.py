@@ -27,20 +27,25 @@ class Discounting(Estimator):
     def __init__(self, inner: Estimator, values: Rounding, coordinates: Rounding) -> None:
         self._inner, self._values, self._coordinates = inner, values, coordinates
         self.name = inner.name
-        self._latest = np.zeros((2, 0))  # each element's gain, and whether it is in doubt
+        self._seen: list[np.ndarray] = []  # for each field: the gains, and which are in doubt
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
         model = self._inner.estimate(snapshot, request)
         variance, weight = self._weigh(snapshot)
         doubtful = model.gain * model.unit < _DOUBT * variance * self._of_noise(snapshot, request)
         weight[~doubtful] = 1.0
-        self._latest = np.array([model.gain, doubtful])
+        self._seen.append(np.array([model.gain, doubtful]))
         return model.mapped(lambda column: column * weight)
 
     def doubt(self, k: int) -> float:
-        """The share of the k best scores' sum that is in doubt, before the weights."""
-        gain, doubtful = self._latest[:, np.argsort(-self._latest[0])[:k]]
-        return float(gain @ doubtful / (gain.sum() or 1.0))
+        """The share of the k best scores' sum that is in doubt, before the weights.
+
+        Of several fields, the scores are the geometric mean, and in doubt if any field's is.
+        """
+        gains, doubts = np.stack(self._seen, axis=1)
+        gain = np.prod(gains ** (1 / len(gains)), axis=0)
+        best = np.argsort(-gain)[:k]
+        return float(gain[best] @ doubts.max(axis=0)[best] / (gain[best].sum() or 1.0))
 
     def _weigh(self, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
         """For each element, the variance of a dof's rounding error, and the weight."""

@@ -27,11 +27,12 @@ class Scene:
 
     mesh: Any
     parts: list[Any]  # a GridFunction, or the real and the imaginary part of one
+    adjoint: list[Any]  # the same, or nothing
     links: Connectivity
     depths: np.ndarray | None  # None without a refinement tree
     hanging: bool  # whether hanging faces were found that the files do not record
     counts: list[int]  # of each rank's elements
-    rounding: Rounding  # of the field's values
+    rounding: Rounding  # of the field's values, or of the adjoint's if they have fewer digits
     mesh_rounding: Rounding
 
 
@@ -39,12 +40,13 @@ class Scene:
 class _Piece:
     rank: int
     file: saved.SavedMesh
-    parts: list[Any]
-    values: np.ndarray  # as in the files
+    parts: list[Any]  # the field's, and then the adjoint's
+    of_field: int  # how many are the field's
+    values: list[np.ndarray]  # of the field and of any adjoint, as in the files
 
 
 def read_scene(inputs: Inputs, child: Child) -> Scene:
-    read = [_read(rank, part, inputs.together, child) for rank, part in enumerate(inputs.parts)]
+    read = [_read(rank, inputs, child) for rank in range(len(inputs.parts))]
     pieces, name = [piece for piece in read if piece], inputs.parts[0][0].path
     if not pieces:
         raise ValueError(f"{name} has no elements: give another mesh, or another rank's part")
@@ -62,33 +64,50 @@ def read_scene(inputs: Inputs, child: Child) -> Scene:
     if mesh.Conforming():
         links, hanging = _reconnect(mesh, links, pieces, name)
     counts = [piece.file.mesh.GetNE() if piece else 0 for piece in read]
-    rounding = rounding_of(np.concatenate([piece.values for piece in pieces]))
+    by_field = zip(*(piece.values for piece in pieces), strict=True)
+    roundings = [rounding_of(np.concatenate(values)) for values in by_field]
+    rounding = min(roundings, key=lambda each: each.digits)
     mesh_rounding = rounding_of_coordinates(np.concatenate([p.file.coordinates for p in pieces]))
     hanging = hanging and depths is None
-    return Scene(mesh, parts, links, depths, hanging, counts, rounding, mesh_rounding)
+    field, adjoint = parts[: pieces[0].of_field], parts[pieces[0].of_field :]
+    return Scene(mesh, field, adjoint, links, depths, hanging, counts, rounding, mesh_rounding)
 
 
-def _read(rank: int, sources: list[Source], together: bool, child: Child) -> _Piece | None:
+def _read(rank: int, inputs: Inputs, child: Child) -> _Piece | None:
+    sources, first = inputs.parts[rank], 1 + inputs.of_field
     with child.reading(sources[0].path):
         file = saved.read_mesh(sources[0], child.scratch)
     if file is None:
         return None
-    fields, parts, mesh = [], [], file.mesh
-    for source in sources[1:]:
-        with child.reading(source.path):
-            fields.append(saved.read_field(source))
-            parts += saved.lay(fields[-1], mesh, file.path)
-    if len(parts) > 2 or len(set(map(_space, parts))) > 1:
-        raise ValueError(
-            f"{sources[1].path} and {sources[2].path} are not the real and the imaginary part of "
-            "one field: give two real fields of one space, or leave out --imag"
-        )
+    fields, own = _read_field(sources[1:first], file, "--imag", child)
+    adjoint, others = _read_field(sources[first:], file, "--adjoint-imag", child)
+    mesh, parts = file.mesh, own + others
     if mesh.NURBSext:
         parts = saved.leave_nurbs(parts, mesh)
-    elif not together:
-        mesh, parts = as_numbered(file, fields)
-    values = [np.empty(0) if field.values is None else field.values for field in fields]
-    return _Piece(rank, replace(file, mesh=mesh), parts, np.concatenate(values))
+    elif not inputs.together:
+        mesh, parts = as_numbered(file, fields + adjoint)
+    values = [
+        np.concatenate([np.empty(0) if each.values is None else each.values for each in files])
+        for files in filter(None, [fields, adjoint])
+    ]
+    return _Piece(rank, replace(file, mesh=mesh), parts, len(own), values)
+
+
+def _read_field(
+    sources: list[Source], file: saved.SavedMesh, option: str, child: Child
+) -> tuple[list[saved.SavedField], list[Any]]:
+    """Its files, and its parts on the mesh. The `option` names its second file."""
+    fields, parts = [], []
+    for source in sources:
+        with child.reading(source.path):
+            fields.append(saved.read_field(source))
+            parts += saved.lay(fields[-1], file.mesh, file.path)
+    if len(parts) > 2 or len(set(map(_space, parts))) > 1:
+        raise ValueError(
+            f"{sources[0].path} and {sources[1].path} are not the real and the imaginary part of "
+            f"one field: give two real fields of one space, or leave out {option}"
+        )
+    return fields, parts
 
 
 def _space(field: Any) -> tuple[str, int, int] | None:

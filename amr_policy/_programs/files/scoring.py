@@ -40,12 +40,8 @@ class _SavedHost(MFEMHost):
     """For scoring only. The scene knows neighbours and depths that its mesh does not."""
 
     def __init__(self, scene: Scene, components: Any, options: Options, clock: Clock) -> None:
-        field = scene.parts[0]
-        if len(scene.parts) == 2:
-            field = mfem.ComplexGridFunction(field.FESpace())
-            field.real().Assign(scene.parts[0])
-            field.imag().Assign(scene.parts[1])
-        super().__init__(PyMFEMProgram(), field, components, options, ALONE, clock)
+        field, adjoint = _as_one(scene.parts), _as_one(scene.adjoint)
+        super().__init__(PyMFEMProgram(), field, components, options, ALONE, clock, adjoint)
         self._scene = scene
 
     def connectivity(self) -> Connectivity:
@@ -60,7 +56,7 @@ def score(
     scene: Scene, k: int, flow: tuple[Any, Any], policy: Any, components: Any, **given: Any
 ) -> Scored:
     """`flow` is the velocity and the horizon; the rest are arguments of RefinementController."""
-    options, clock = Options(**given), Clock()
+    options, clock = Options(**given, has_adjoint=bool(scene.adjoint)), Clock()
     host = _SavedHost(scene, components, options, clock)
     estimator = load_estimator(policy, options.threads)[0]
     if not estimator.ranks_only and (scene.rounding, scene.mesh_rounding) != (EXACT, EXACT):
@@ -76,7 +72,8 @@ def score(
     if not estimator.ranks_only and (useful := np.count_nonzero(scores[marks])) < len(marks):
         _warn(
             f"{useful} elements are marked, not {len(marks)}: refining any other would remove no "
-            "error, since the field is flat there or a polynomial that the space holds"
+            f"error, since the field{' or the adjoint' * options.has_adjoint} is flat there or a "
+            "polynomial that the space holds"
         )
         marks = marks[:useful]
     if isinstance(estimator, Discounting) and (doubt := estimator.doubt(k)) > _WORTH_SAYING:
@@ -88,6 +85,15 @@ def score(
             "SetPrecision(16) on the collection, or precision(16) on the stream"
         )
     return Scored(scores, marks, function)
+
+
+def _as_one(parts: list[Any]) -> Any:
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    field = mfem.ComplexGridFunction(parts[0].FESpace())
+    field.real().Assign(parts[0])
+    field.imag().Assign(parts[1])
+    return field
 
 
 def _mention_tree(scene: Scene, options: Options) -> None:
