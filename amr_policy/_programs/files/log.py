@@ -35,7 +35,7 @@ def read_log(path: Path) -> Run:
             delimiter, names = header
         elif names and len(cells := _cells(line, delimiter)) >= len(names):
             row = dict(zip(names, cells, strict=False))
-            if re.fullmatch(r"[A-Za-z_]+", row["trigger"]):
+            if row["step"][:1].isdigit() or row["elements"][:1].isdigit():
                 numbers = [
                     _number(row[name], name, f"{path}, line {number}") for name in _NEEDED[:4]
                 ]
@@ -71,7 +71,9 @@ def _header(line: str) -> tuple[str, list[str]] | None:
 def _number(cell: str, name: str, where: str) -> float:
     counts = name in ("step", "elements")
     try:
-        return float(int(cell) if counts else cell.replace(",", ".") or "nan")
+        return float(
+            int(re.sub(r"[.,]0$", "", cell)) if counts else cell.replace(",", ".") or "nan"
+        )
     except ValueError:
         raise ValueError(
             f"{where}: {name} is {cell!r:.40}, which is not a plain number. Give the log as the "
