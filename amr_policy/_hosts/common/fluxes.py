@@ -13,7 +13,7 @@ another, so each step is repeated until nothing is left for it.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -68,7 +68,8 @@ class _Conformer:
         self.space, self._team, self._mfem = space, team, bind.library(space)
         self.dofs = [LocalDofs(space, g.shape.code, g.children.ravel()) for g in groups]
         self._p, self._r = space.GetProlongationMatrix(), space.GetRestrictionMatrix()
-        self._order = "F" if space.GetOrdering() == self._mfem.Ordering.byNODES else "C"
+        by_nodes = space.GetOrdering() == self._mfem.Ordering.byNODES
+        self._order: Literal["F", "C"] = "F" if by_nodes else "C"
         self.shape = space.GetNDofs(), space.GetVDim()
 
     def conform(self, values: np.ndarray) -> np.ndarray:
@@ -157,7 +158,7 @@ class _Restricter:
     def _derivative(self, chi: np.ndarray) -> np.ndarray:
         result, spaces = np.zeros(self._field.shape), (self._potential.space, self._field.space)
         starts, dofs = bind.table_view(spaces[0].GetElementToDofTable())
-        nonzero = np.cumsum(np.append(0, chi.any(axis=1)[np.where(dofs < 0, -1 - dofs, dofs)]))
+        nonzero = np.cumsum(np.append(0, np.abs(chi).max(axis=1)[np.maximum(dofs, -1 - dofs)] > 0))
         reached = np.diff(nonzero[starts]) > 0
         for code, elements in reading.elements_by_shape(self._mesh).items():
             source, target = (LocalDofs(s, code, elements[reached[elements]]) for s in spaces)

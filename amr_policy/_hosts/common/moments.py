@@ -57,7 +57,7 @@ def derivative(collection: Any, shape: Shape) -> np.ndarray:
         points = shape.quadrature(collection.GetOrder() + 1)[0]
         slopes = _forms(potential_collection(collection, shape.dim), shape, points, True)
         values = _forms(collection, shape, points, False)
-        matrix = np.linalg.lstsq(*(a.reshape(-1, a.shape[2]) for a in (values, slopes)))[0]
+        matrix = np.linalg.lstsq(np.concatenate(values), np.concatenate(slopes))[0]
         _DERIVATIVES[key] = np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(), matrix, 0)
     return _DERIVATIVES[key]
 
