@@ -11,6 +11,7 @@ import pytest
 from builds import (
     INSTALLED,
     NAMED,
+    WHEEL,
     Driver,
     Launcher,
     build_examples,
@@ -185,6 +186,16 @@ def test_random_programs_keep_their_data_on_the_debug_device(build, random_progr
     if ranks == 2:
         assert {"partial assembly", "complex", "true dofs", "hypre", "quadrature"} <= done
         assert {"blocks", "MakeTRef blocks", "blocks of true dofs", "one rank has all"} <= done
+
+
+def test_merges_keep_constraints_and_unfit_spaces_do_not_abort(build):
+    printed = build.launcher.run(3, build.program("constraints"), WHEEL / "data", "debug")
+    lines = [line.split() for line in printed.splitlines()]
+    merges = [[float(word) for word in line[1:]] for line in lines if line[:1] == ["merged"]]
+    assert len(merges) == 5
+    assert all(count > 0 and all(left < 1e-11 for left in rest) for count, *rest in merges)
+    fates = [line[2] for line in lines if line[:1] == ["tried"]]
+    assert fates == ["stays"] * 3 + ["merges"] + ["refused"] * 3
 
 
 def test_the_heat_example_beats_a_uniform_mesh_alike_on_one_and_two_ranks(build):
