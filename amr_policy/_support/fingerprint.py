@@ -118,7 +118,7 @@ def _compiled(dispatcher: Any, callers: tuple[Any, ...]) -> Any:
     return digest
 
 
-def _function(function: FunctionType, callers: tuple[Any, ...]) -> Any:
+def _function(function: Any, callers: tuple[Any, ...]) -> Any:
     if function in callers:
         return "recursion", callers[::-1].index(function)
     code, scope = function.__code__, function.__globals__
