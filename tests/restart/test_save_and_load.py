@@ -58,7 +58,7 @@ def read(folder, name):
     return u
 
 
-BUDGET = {"max_elements": 200, "max_depth": 2, "remesh_cost": 3}
+BUDGET = {"max_elements": 140, "max_depth": 2, "remesh_cost": 3}
 
 
 @pytest.mark.parametrize(
