@@ -5,6 +5,7 @@ from collections.abc import Callable
 import mfem.ser as mfem
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg
 
 from amr_policy._programs.sim.fields import to_scipy
 from amr_policy._programs.sim.tree import Tree, element_dofs
@@ -61,3 +62,32 @@ class ReactionDiffusion:
     def _rate(self, true: np.ndarray, t: float) -> np.ndarray:
         u = self._prolong @ true
         return self._diffusion @ u + self._load @ self._source(u, self._points, t)
+
+
+class AllenCahn(ReactionDiffusion):
+    """Backward Euler and Newton's method for a phase field with the values -1 and 1.
+
+        u_t = ν Δu + (1 - u²) (2ν u / w² + c / w)
+
+    is solved by tanh((c t - x) / w): a plane interface of `width` w that moves at the `speed` c.
+    """
+
+    def __init__(
+        self, field: mfem.GridFunction, tree: Tree, diffusivity: float, width: float, speed: float
+    ) -> None:
+        well, drive = self._well, self._drive = 2 * diffusivity / width**2, speed / width
+        super().__init__(field, tree, diffusivity, lambda u, x, t: (1 - u * u) * (well * u + drive))
+
+    def step(self, t: float, dt: float) -> None:
+        values = self.field.GetDataArray()
+        true = start = values[self._true]
+        for _ in range(20):
+            residual, u = true - start - dt * self._rate(true, t + dt), self._prolong @ true
+            if np.abs(residual).max() < 1e-6:
+                values[:] = u
+                return
+            slope = sparse.diags_array(self._well * (1 - 3 * u * u) - 2 * self._drive * u)
+            linear = (self._diffusion + self._load @ slope) @ self._prolong
+            jacobian = sparse.eye_array(len(true)) - dt * linear
+            true = true - linalg.bicgstab(jacobian, residual, rtol=1e-4)[0]
+        raise FloatingPointError("Newton's method does not converge: take smaller time steps")

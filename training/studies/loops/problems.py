@@ -1,4 +1,4 @@
-"""The ten problems. All live on the unit square or cube, with features of about unit speed."""
+"""The eleven problems. All live on the unit square or cube, with features of about unit speed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from amr_policy._programs.sim.box_kernels import ADVECTION, BURGERS, EULER, SOUN
 from amr_policy._programs.sim.fields import Function
 from amr_policy._programs.sim.meshes import box
 from amr_policy._programs.sim.pulses import Pulse, ring
-from amr_policy._programs.sim.reaction import ReactionDiffusion
+from amr_policy._programs.sim.reaction import AllenCahn, ReactionDiffusion
 from amr_policy._programs.sim.stepping import Solver
 from amr_policy.training.studies.gas import conserved
 
@@ -124,6 +124,19 @@ def _flame(rng: np.random.Generator) -> Instance:
     return Instance(initial, partial(ReactionDiffusion, diffusivity=speed * width, source=source))
 
 
+def _phase_field(rng: np.random.Generator) -> Instance:
+    """Two seeds of the favoured phase grow, meet, and round off the corners between them."""
+    first = rng.uniform(0.3, 0.4, 2)
+    centres = np.array([first, first + 0.36 * heading(rng.uniform(0.1, np.pi / 2 - 0.1))])
+    centres = np.where(rng.random(2) < 0.5, centres, 1 - centres)
+    radii, width = rng.uniform(0.08, 0.12, 2), rng.uniform(0.011, 0.014)
+
+    def initial(points: np.ndarray) -> np.ndarray:
+        return np.tanh((radii - spatial.distance.cdist(points, centres)).max(axis=1) / width)
+
+    return Instance(initial, partial(AllenCahn, diffusivity=0.025, width=width, speed=1.0))
+
+
 def _heat(rng: np.random.Generator) -> Instance:
     """A torch circles the middle of a plate, from a spot that it has already heated."""
     radius, phase = rng.uniform(0.2, 0.35), rng.uniform(0, 2 * np.pi)
@@ -195,5 +208,8 @@ PROBLEMS = {
     "flame": Problem(_flame, 3000, order=1, steps=384, family="H1", mesh=_WALLED, held_out=True),
     "heat": Problem(_heat, 1500, order=1, steps=384, family="H1", mesh=_WALLED),
     "triangles": Problem(_triangles, 1500, order=2, steps=640, mesh=delaunay),
+    "phase-field": Problem(
+        _phase_field, 3000, order=1, steps=96, family="H1", end=0.2, mesh=_WALLED, held_out=True
+    ),
     "3d": Problem(_shell, 3000, 2, steps=216, end=0.75, max_depth=2, mesh=_CUBE, held_out=True),
 }
