@@ -35,10 +35,17 @@ HOPELESS = 100, 1e8  # a need above both this factor and this number of elements
 # ---- Time loops. Chosen on the tuning draws of the loops study.
 
 USUAL_COST = 40  # the remesh_cost at which the following were chosen
-CHECK = 8  # steps between two samples of the fields
+CHECK = 8  # steps between two samples of the fields, at most
+SAMPLE_COST = 0.2  # and for each unit of remesh_cost: they then take a few percent of the run
+PATROL = 4  # steps for each unit of remesh_cost, after which fields that have changed are looked at
+LEAP = 4  # and so they are when t jumps by this many steps
+BOLD = 2  # a step this many times the last waits for the next call, if steps have been rejected
+TREND = 6  # the changes of t that tell which way the run goes
 PROBE_FACTOR = 4  # until a motion is known, the fields are looked at after 1, 4, 16, ... steps
 MOST_GROWTH = 4  # of the steps between two remeshes, over those between the two before
 SURPRISE = 4.0  # a rise of a sample's activity by this factor is worth an estimate
+CALM = 16.0  # and so is a fall by this one
+FAR = 2.0  # a mesh with this many times the error of a new one is replaced, once that pays
 FAILED = 3.0  # an error this many times the one foreseen brings the remesh forward
 # A shock's error grows little on coarser elements. So this factor will do, if it is in the size of
 # the elements too.
@@ -58,6 +65,12 @@ TEMPER = 0.65, 0.9  # powers of the error's growth with a first coarsening, and 
 SMEARING = 3.0  # how much more an error counts where no motion explains the change
 DOUBT = 0.01  # a share of spreading that a policy can raise where no change is unexplained
 LEAST_SPREADING = 1e-3  # every scheme leaves this share unexplained, so it is not spread
+LOOKS_PER_REMESH = 6  # what a remesh is taken to cost before the clock has measured one
+MISJUDGED = 5  # a remesh_cost that the clock finds off by this factor gets a warning
+JUMP_RATE = 2.5  # a feature whose squared error falls by less than 2 to this power is a jump,
+COLLAPSE = 6  # and so is one that has divided the time step by this
+STEPS_PER_ELEMENT = 1000  # a time step follows the mesh if features cross an element in fewer
+RUNAWAY = 3.5, 5.5, 9.5  # levels that then get a warning: at a jump, anywhere, and under a budget
 FASTEST = 3.0  # no feature is followed further than this many times the typical path
 
 # ---- Reading the motion. Chosen on the tuning draws of the loops study.

@@ -32,13 +32,13 @@ class Focus:
         sharp = model.error * model.decay ** (finest - level)  # if all were of the finest size
         terms = model.error, -model.error * np.log2(model.decay), sharp, sharp * level
         error, rate, total, moment = team.sum(np.sum(terms, axis=1))
-        size = _settled(2 ** -(moment / total if total else finest))
-        share, rate = model.error / (error or 1.0), _settled(rate / (error or 1.0))
+        size = settled(2 ** -(moment / total if total else finest))
+        share, rate = model.error / (error or 1.0), settled(rate / (error or 1.0))
         return cls(share, size, rate, mesh, size * narrowing)
 
     def mean(self, values: np.ndarray) -> float:
         """Over the features. Collective."""
-        return _settled(self.mesh.halo.team.sum(np.sum(self.share * values)))
+        return settled(self.mesh.halo.team.sum(np.sum(self.share * values)))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Forecast:
     motion: np.ndarray  # what the corrections are made from
 
 
-def _settled(value: float) -> float:
+def settled(value: float) -> float:
     """So that no choice depends on the order of a sum."""
     return float(rounded(np.array([value], np.float64))[0])
 
@@ -102,7 +102,7 @@ def _narrowing(model: ErrorModel, mesh: MeshSnapshot) -> float:
     lengths = -np.log(np.linalg.norm(mesh.frames.inverse[: mesh.count], axis=2)).T
     moment = np.sum(model.error * (lengths - lengths.mean(axis=0)))
     moment, error = mesh.halo.team.sum(np.array([moment, model.error.sum()]))
-    return _settled(min(math.exp(moment / (error or 1.0)), 1.0))
+    return settled(min(math.exp(moment / (error or 1.0)), 1.0))
 
 
 def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
@@ -119,7 +119,7 @@ def best_horizon(crossing: float, step: float, remesh_cost: float) -> float:
 
 def while_growing(change: Change, span: float) -> float:
     """How long a tolerance can be left unchecked: until the field is 1.4 times as steep."""
-    return _settled(tuned.STEEPENING * span / change.growth) if change.growth > 1e-12 else math.inf
+    return settled(tuned.STEEPENING * span / change.growth) if change.growth > 1e-12 else math.inf
 
 
 def drift(

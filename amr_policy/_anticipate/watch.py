@@ -8,36 +8,41 @@ import numpy as np
 from amr_policy._mesh.function import Function
 from amr_policy._mesh.observed import Sample
 from amr_policy._mesh.reference import Basis
-from amr_policy._support.kernels import kernel
+from amr_policy._support.kernels import lean_kernel, stack
+from amr_policy._support.records import updated
 from amr_policy._support.team import Team
-from amr_policy._tuning import SURPRISE
+from amr_policy._tuning import CALM, SURPRISE
+
+_APART = 0.01  # of a step: over less, a difference between samples may be noise
 
 
 @dataclass(frozen=True)
 class Watch:
-    """For one mesh, from the time `began` on."""
+    """For one mesh. It follows the finest detail in the elements that could be refined.
 
-    began: float
+    The activity is how fast that changes. It jumps when a feature enters coarse elements, wherever
+    it has come from, and drops when one has settled, faded or left.
+    """
+
     exposure: np.ndarray  # the weight of each element
     scales: np.ndarray  # and of each field
     floor: float  # a change whose square is below this is lost in the error that they have anyway
     times: tuple[float, ...]  # of the last two samples
     samples: tuple[Sample, ...]
     usual: float | None = None  # the activity
+    change: float = 0.0  # in all, since a look last found the mesh good
     mesh_moves: bool = False
 
-    def with_sample(
-        self, time: float, sample: Sample, fields: list[Function], team: Team
-    ) -> tuple["Watch", bool]:
-        """And whether the fields change in a new way. Collective.
+    @property
+    def changed(self) -> bool:
+        return not self.change**2 <= self.floor
 
-        The activity is how fast the finest detail changes in the elements that could be refined.
-        It jumps when a feature enters coarse elements, wherever it has come from.
-        """
-        if (before := self._before(time)) is None:
-            return replace(self, times=(time,), samples=(sample,)), False
-        then, old = before
-        activity = sum(
+    def with_sample(
+        self, time: float, step: float, sample: Sample, fields: list[Function], team: Team
+    ) -> tuple["Watch", bool]:
+        """And whether the fields change in a new way. Collective."""
+        then, old = self.times[-1], self.samples[-1]
+        detail = sum(
             _detail(new, was, block.dofs, _finest(block.basis), block.elements, self.exposure)
             * scale**2
             for field, new, was, scale in zip(
@@ -46,25 +51,25 @@ class Watch:
             for block in field.blocks
         )
         moved = self.mesh_moves or not np.array_equal(sample.points, old.points)
-        activity, movers = team.sum(np.array([activity, moved], float))
-        activity = float(activity) / (time - then) ** 2
+        detail, movers = team.sum(np.array([detail, moved], float)).tolist()
+        before = self._before(time, step)
+        times, samples = zip(*filter(None, [before]), (time, sample), strict=True)
+        change = self.change + detail**0.5
+        watch = updated(self, times=times, samples=samples, change=change, mesh_moves=bool(movers))
+        if abs(time - then) <= _APART * step:  # a change that takes no time is no motion
+            if detail <= self.floor:
+                return watch, False
+            return updated(watch, times=(time,), samples=(sample,)), True
+        activity = detail / (time - then) / (time - then)
         usual = activity if self.usual is None else self.usual
-        visible = not activity * (time - self.began) ** 2 <= self.floor
-        surprising = visible and not activity <= SURPRISE * usual
-        watch = replace(
-            self,
-            times=(then, time),
-            samples=(old, sample),
-            usual=activity if surprising else usual,
-            mesh_moves=bool(movers),
-        )
-        return watch, surprising
+        surprising = watch.changed and not usual / CALM <= activity <= SURPRISE * usual
+        return updated(watch, usual=activity if surprising else usual), surprising
 
     def pairs(
-        self, time: float, fields: list[Function]
+        self, time: float, step: float, fields: list[Function]
     ) -> tuple[list[tuple[Function, Function]], float]:
         """Each field's mean and difference with its last sample before `time`; the time between."""
-        if (before := self._before(time)) is None:
+        if (before := self._before(time, step)) is None:
             return [], 0.0
         pairs = [
             (
@@ -75,8 +80,9 @@ class Watch:
         ]
         return pairs, time - before[0]
 
-    def _before(self, time: float) -> tuple[float, Sample] | None:
-        earlier = [pair for pair in zip(self.times, self.samples, strict=True) if pair[0] < time]
+    def _before(self, time: float, step: float) -> tuple[float, Sample] | None:
+        pairs = zip(self.times, self.samples, strict=True)
+        earlier = [pair for pair in pairs if time - pair[0] > _APART * step]
         return earlier[-1] if earlier else None
 
 
@@ -86,7 +92,7 @@ def _finest(basis: Basis) -> np.ndarray:
     return basis.modes[basis.exponents.sum(axis=1) == basis.order]
 
 
-@kernel
+@lean_kernel
 def _detail(
     new: np.ndarray,
     old: np.ndarray,
@@ -95,15 +101,16 @@ def _detail(
     elements: np.ndarray,
     exposure: np.ndarray,
 ) -> float:
-    total, change = 0.0, np.empty(dofs.shape[1])
+    total, count = 0.0, dofs.shape[1]
+    change = stack(np.float64, count)
     for row in range(len(elements)):
         for c in range(new.shape[1] if exposure[elements[row]] > 0 else 0):
-            for k in range(len(change)):
+            for k in range(count):
                 dof = np.uint64(dofs[row, k])
                 change[k] = new[dof, c] - old[dof, c]
             for mode in range(len(modes)):
                 coefficient = 0.0
-                for k in range(len(change)):
+                for k in range(count):
                     coefficient += modes[mode, k] * change[k]
                 total += exposure[elements[row]] * coefficient * coefficient
     return total

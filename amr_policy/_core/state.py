@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from amr_policy._anticipate.forecast import Heading
 from amr_policy._anticipate.schedule import Schedule
+from amr_policy._anticipate.timing import Timing
 from amr_policy._anticipate.watch import Watch
 from amr_policy._core.result import AdaptResult
 from amr_policy._plan.steadiness import Steadiness
@@ -32,3 +33,5 @@ class State:
     schedule: Schedule = Schedule()
     watch: Watch | None = None
     heading: Heading | None = None
+    remesh_cost: float | None = None  # the one in use
+    timing: Timing = field(default=Timing(), compare=False)

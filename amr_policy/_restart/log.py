@@ -34,6 +34,7 @@ class Row:
     def of(
         cls, call: str, step: int, t: float | None, did: AdaptResult, state: State, seconds: float
     ) -> "Row":
+        planned = state.schedule.next_remesh
         return cls(
             time=t,
             step=step,
@@ -45,10 +46,8 @@ class Row:
             reason=did.reason,
             refined=did.refined,
             coarsened=did.coarsened,
-            next_remesh=state.schedule.due
-            if t is not None and state.schedule.due < math.inf
-            else None,
-            remesh_cost=None,
+            next_remesh=planned if t is not None and math.isfinite(planned) else None,
+            remesh_cost=None if t is None else state.remesh_cost,
             seconds=round(seconds, 6),
         )
 

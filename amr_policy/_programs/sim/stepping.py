@@ -1,6 +1,7 @@
 """The time loop of the demo, the studies and training, with its work and its time counted."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -86,9 +87,11 @@ def march(
     elements: list[int] = []
     remeshes: list[int] = []
     while t < end * (1 - 1e-12):
-        start = time.process_time()
-        changed = bool(scheme.step(t, *flow))
-        seconds["remesh" if changed else "wait"] += time.process_time() - start
+        with warnings.catch_warnings():  # costs are counted here, whatever the clock says of them
+            warnings.filterwarnings("ignore", "remesh_cost is")
+            start = time.process_time()
+            changed = bool(scheme.step(t, *flow))
+            seconds["remesh" if changed else "wait"] += time.process_time() - start
         if changed:
             remeshes.append(len(elements))
             deepest = max(deepest, int(depths(mesh).max()))

@@ -1,0 +1,13 @@
+"""Frozen dataclasses on paths that every solver step takes."""
+
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def updated(record: T, **changes: Any) -> T:
+    """As `dataclasses.replace`, but several times faster, if `__init__` only assigns."""
+    assert changes.keys() <= vars(record).keys()
+    new = object.__new__(type(record))
+    vars(new).update(vars(record), **changes)
+    return new
