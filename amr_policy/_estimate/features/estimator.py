@@ -10,11 +10,14 @@ from amr_policy._estimate.features.axes import least_error, observe_axes
 from amr_policy._estimate.features.observation import LATER, OUTPUTS, Batch, Observation, kind
 from amr_policy._estimate.protocol import Estimator, Network, Request
 from amr_policy._mesh.reference import BOXES
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
 from amr_policy._support.clock import Clock
 from amr_policy._support.kernels import in_chunks, inline, lean_kernel
 
 _BATCH = 512  # elements per call of the network for axes
+# An element is split until its coordinates are this many times its width. That leaves digits for
+# the levels of one more call. At the origin they count as a share of the domain's size.
+_NARROWEST, _AT_ORIGIN = 1e11, 1e-4
 
 Kind = tuple[int, int, int]
 
@@ -37,9 +40,14 @@ class FeatureEstimator(Estimator):
         self._axes, self.chooses_axes, self.forecast = axes, axes is not None, forecast
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        model = (self._of_any_shape if request.by_axis else self._of_elements)(snapshot, request)
+        spent = _out_of_digits(snapshot.mesh)
+        model.gain[spent if request.by_axis else spent.any(axis=0)] = 0.0
+        return model
+
+    def _of_any_shape(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        """By axis. An element that has no axes shares its error evenly among them."""
         mesh, team = snapshot.mesh, snapshot.mesh.halo.team
-        if not request.by_axis:
-            return self._of_elements(snapshot, request)
         model, tied = self._of_axes(snapshot, request), ~np.isin(mesh.codes[: mesh.count], BOXES)
         if team.max(tied.any()):
             whole = self._of_elements(snapshot, replace(request, later=True))
@@ -106,6 +114,21 @@ class FeatureEstimator(Estimator):
             raise ValueError(
                 f"policy {self.name} gave NaN for a finite field: export it again, or use another"
             )
+
+
+def _out_of_digits(mesh: MeshSnapshot) -> np.ndarray:
+    """(dim, n): the axes along which more splits would leave rounding to place the vertices.
+
+    A strong singularity would draw the mesh that far. Collective.
+    """
+    centre, inverse = mesh.frames.centre[: mesh.count], mesh.frames.inverse[: mesh.count]
+    domain = float(mesh.halo.team.sum(mesh.volume.sum())) ** (1 / mesh.dim)
+    steepest = max(inverse.max(initial=0), -inverse.min(initial=0))
+    farthest = max(centre.max(initial=0), -centre.min(initial=0))
+    if mesh.sdim * steepest * (farthest + _AT_ORIGIN * domain) < _NARROWEST:
+        return np.zeros((mesh.dim, mesh.count), np.bool_)
+    reach = np.abs(centre) + _AT_ORIGIN * domain
+    return np.einsum("eas,es->ae", np.abs(inverse), reach) > _NARROWEST
 
 
 @lean_kernel

@@ -52,6 +52,12 @@ COLUMNS = 29
 _MEANS = sum(1 << k for k in (MEAN, VALUE, SLOPE, BELOW_TOP, TOP_MEAN, OWN_TOP, OTHER_TOP))
 _MEANS += sum(1 << k for k in (OTHER_SLOPE, STEP, RISE, OTHER_RISE))
 
+# A much finer neighbour's high derivatives hold only near it. Taken over the whole element they
+# would exceed its error by many powers of ten, and hide the jump in the slope, which does tell of
+# it. So they count over at most so many of the neighbour's extents, in L2 and in H1.
+_FINEST = 4.0, 2.0
+_STEEPEST = 4.0  # training has hardly seen neighbours whose sizes differ more, so none is shown
+
 
 class Polynomials(NamedTuple):
     """A row per element and ghost. Values count in `unit`, and distances in `length`."""
@@ -74,13 +80,13 @@ _PLACES = _MOST + 2
 
 
 def measure_jumps(
-    start: int, stop: int, links: Adjacency, field: Polynomials, order: int
+    start: int, stop: int, links: Adjacency, field: Polynomials, order: int, continuous: bool
 ) -> np.ndarray:
     """(stop - start, COLUMNS) float32."""
     out, elements = np.empty((stop - start, COLUMNS), np.float32), np.empty(stop - start, np.int64)
     _, dim, sdim = field.inverse.shape
-    table = recurrence(dim, order)
-    _measure(start, elements, links, field, table, order, out, sized(dim), sized(sdim))
+    table, finest = recurrence(dim, order), _FINEST[continuous]
+    _measure(start, elements, links, field, table, order, finest, out, sized(dim), sized(sdim))
     return out
 
 
@@ -92,6 +98,7 @@ def _measure(
     field: Polynomials,
     table: np.ndarray,
     p: int,
+    finest: float,
     out: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
@@ -162,8 +169,10 @@ def _measure(
                 step = (gather(taylor, other, c * terms) - own_terms[0]) * per_unit
                 _compare(a, b, step, meet, p, c == 0, pair, jump)
 
-            total = _rescale(0.25 * per_square, meet, p, pair, jump)
+            short = min(finest / ratio, 1.0) ** 2
+            total = _rescale(0.25 * per_square, meet, short, p, pair, jump)
             stiffness = own_square / if_positive(apart, square, 1.0)
+            ratio = max(min(ratio, _STEEPEST), 1 / _STEEPEST)
             _add(sums, weight, total, ratio, stiffness, pair, jump, p)
             # With n the line's unit vector, side sums mismatch * n, and spread n n^T.
             for axis in range(dim):
@@ -226,18 +235,21 @@ def _compare(
 
 
 @inline
-def _rescale(half: float, meet: float, p: int, pair: np.ndarray, jump: np.ndarray) -> float:
+def _rescale(
+    half: float, meet: float, short: float, p: int, pair: np.ndarray, jump: np.ndarray
+) -> float:
     """The total mismatch. `half` is the square of half the element's extent, in t.
 
     The mismatch grows with the distance between the centres, and below the top degree it is
-    mostly the larger element's error: scale both back to this element's size.
+    mostly the larger element's error: scale both back to this element's size. Derivatives beyond
+    the slope count over a shorter length, whose square is the share `short` of that.
     """
-    near, reach, total = 4 * meet**2, 1.0, 0.0
+    near, reach, own, total = 4 * meet**2, 1.0, 1.0, 0.0
     for k in range(p):
         jump[k] *= reach * min(near, 1.0) ** 2
-        total, reach = total + jump[k], reach * half
+        total, own, reach = total + jump[k], own * half, reach * half * (short if k else 1.0)
     jump[p] *= reach * near
-    pair[_OWN_TOP] *= reach
+    pair[_OWN_TOP] *= own
     pair[_OTHER_TOP] *= reach
     pair[_OTHER_SLOPE] *= half
     return total + jump[p]

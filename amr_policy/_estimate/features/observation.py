@@ -131,7 +131,8 @@ class Observation:
         polynomials = jumps.Polynomials(centre, inverse, self._taylor, units.field, units.length)
 
         def measure(start: int, stop: int) -> None:
-            mismatch = jumps.measure_jumps(start, stop, links, polynomials, self._field.order)
+            space = self._field.order, self._field.continuous
+            mismatch = jumps.measure_jumps(start, stop, links, polynomials, *space)
             inputs = mismatch, self._energy, self._per_square, inverse, units.length, units.floor
             _summarise(start, *inputs, self._summary, self._stiffness)
             rows, known = np.empty((2, stop - start), np.int64), 0 if threads == 1 else start
