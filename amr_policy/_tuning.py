@@ -15,12 +15,18 @@ WORTHWHILE = 0.01
 # share of it, and is left alone up to twice that.
 REST = 0.1
 
-# ---- Ending a steady loop. Chosen on seeded solve-and-adapt loops (tests/support).
+# ---- Ending a steady loop. Chosen on seeded solve-and-adapt loops (tests/support), and on tuning
+# draws of the steady_loop study.
 
 # After 0, 1, 2, ... calls that found the field steady, trading elements for others must cut the
 # error or the size of the mesh to this share,
-DEMANDS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.05)
-AIMS = (0.95, 0.95, 0.95, 0.9, 0.85, 0.8)  # and refining aims at this share of a tolerance.
+DEMANDS = (1.0, 0.97, 0.9, 0.75, 0.5, 0.25, 0.05)
+AIMS = (0.95, 0.95, 0.95, 0.95, 0.9, 0.85, 0.8)  # and refining aims at this share of a tolerance.
+PROGRESS = 0.8  # that count starts again whenever the least error so far falls to this share
+MEASURED_LOSS = (
+    0.03,
+    2.0,
+)  # a merge's measured loss is kept between these multiples of the predicted
 STEADY = 2.0  # a field is steady until it has changed by this many times its own error
 SAME_MOTION = 0.02  # motions that differ by less than this share count as one
 RETURNED = 0.6  # a mesh this much nearer to an earlier one than to the last has come back
@@ -29,6 +35,7 @@ RETURNED = 0.6  # a mesh this much nearer to an earlier one than to the last has
 GROWTH = 2.0, 4.2, 8.0
 OVERESTIMATE = 2.0  # by which a coarse mesh's predicted error may inflate even the least need
 SPARE = 1.1  # what is allowed beyond the least need
+BULK = 0.5  # the share of all gains that one call makes, where no split can be taken back
 LARGE = 50_000  # elements, from which on the observed rate of convergence is taken seriously
 HOPELESS = 100, 1e8  # a need above both this factor and this number of elements is not pursued
 

@@ -13,6 +13,7 @@ from amr_policy._core.elements import Elements
 from amr_policy._core.observe import sample
 from amr_policy._core.predict import Prediction
 from amr_policy._core.setting import Core
+from amr_policy._core.solving import refine_for_good, with_measured_losses
 from amr_policy._core.state import State
 from amr_policy._mesh.observed import Snapshot
 from amr_policy._plan.balance import Balance, Goal, balance
@@ -36,24 +37,33 @@ def remesh(
     """Coarsen and refine, to the budget or the tolerance. `motion` is what the user gave."""
     options, prediction, count = core.options, progress.prediction, progress.elements.total
     steadiness = state.steadiness.compared(snapshot, motion, prediction.carrier is not None)
-    state, error = replace(state, steadiness=steadiness), prediction.total(core.team)
+    error, still = prediction.total(core.team), prediction.carrier is None
+    steadiness = steadiness.credited(error) if still else steadiness
+    state = replace(state, steadiness=steadiness)
     progress = replace(progress, error=error / (prediction.unit or 1.0))
     if steadiness.untouched and not regions.varying(options):
-        return replace(progress, reason=steadiness.reason), state
+        if steadiness.reason != "growth":
+            return replace(progress, reason=steadiness.reason), state
+        # No better look will come. So go on with this one, unless nothing would end that.
+        if not options.has_budget and options.max_depth is None:
+            return replace(progress, reason="unchanged"), state
     growth, tolerance = None if options.has_budget else state.growth, options.tolerance
     if growth and tolerance and growth.is_hopeless(count, error, tolerance**options.power):
         return replace(progress, reason="unreachable"), state
 
     goal = _goal(core, progress, steadiness.aim)
     with _changing(core, tracked=True, several=True):
-        if _may_coarsen(core):
+        if reversible := _may_coarsen(core):
+            if still and steadiness.calls:
+                progress = with_measured_losses(core, progress, snapshot)
             if progress.elements.exceeds_max_depth():  # with no budget, all its merges are made
                 progress = drive(core, progress, Goal(0, demand=1.0), kinds.excesses)
             owed = progress.elements.owed_elements()
             progress = drive(core, progress, replace(goal, reserved=owed, demand=steadiness.demand))
         progress = _pay_debts(core, progress)
         if progress.reason != "min_depth":
-            progress = drive(core, progress, goal)
+            refine = refine_for_good if still and not reversible else drive
+            progress = _not_held_still(core, refine(core, progress, goal), goal)
         progress = _rebalanced(core, progress)
     progress = _explained(core, progress, goal)
     changed = progress.refined + progress.coarsened > 0
@@ -80,6 +90,15 @@ def _goal(core: Core, progress: Progress, aim: float) -> Goal:
     goal, ways = Goal(math.inf, tolerance, aim**options.power), elements.ways(prediction.errors)
     now = kinds.totals(elements, ways)
     return replace(goal, budget=trusted_size(ways, now, goal, prediction.best_decay, core.team))
+
+
+def _not_held_still(core: Core, progress: Progress, goal: Goal) -> Progress:
+    """One split is always trusted, however many others MFEM forces with it."""
+    held = progress.reason == "budget" and goal.budget < progress.elements.budget[0]
+    if not held or progress.refined + progress.coarsened:
+        return progress
+    progress = drive(core, progress, Goal(k=1))
+    return replace(progress, reason="growth" if progress.refined else progress.elements.budget[1])
 
 
 def _pay_debts(core: Core, progress: Progress) -> Progress:

@@ -4,8 +4,12 @@ Estimates differ a little from one mesh to the next, and each would trade a few 
 others without end. But until the field has changed by more than its own error, nothing new is
 known. Nor is it if the mesh has only come back to where it was a few calls ago, however much the
 solver's answer depends on the mesh. So the longer it is steady, the more a trade must promise.
+
+Trades that keep their promise are not held against it. Each solve finds a singularity a few levels
+deeper, while the field as a whole hardly changes. That ends too, as the error cannot fall for ever.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +17,7 @@ import numpy as np
 from amr_policy._anticipate.motion import Motion
 from amr_policy._mesh.observed import Sample, Snapshot, squared_norms
 from amr_policy._mesh.snapshot import MeshSnapshot
-from amr_policy._tuning import AIMS, DEMANDS, RETURNED, SAME_MOTION, STEADY
+from amr_policy._tuning import AIMS, DEMANDS, PROGRESS, RETURNED, SAME_MOTION, STEADY
 
 _BUCKETS, _SKETCHES = 256, 3
 
@@ -26,6 +30,7 @@ class Steadiness:
     reason: str = ""  # for which it ended
     untouched: bool = False  # whether nothing at all has changed since
     calls: int = 0  # in a row, that found the field steady and still changed the mesh
+    least: float = math.inf  # the error when they last made progress
     # The L2 distance that each field has gone since the mesh last changed, and its error then.
     drift: np.ndarray = field(default_factory=lambda: np.zeros(1))
     resolution: np.ndarray = field(default_factory=lambda: np.zeros(1))
@@ -74,6 +79,12 @@ class Steadiness:
         if not alike or (new.drift > STEADY * self.resolution).any():
             return replace(new, calls=0, drift=np.zeros(1), travel=0.0)
         return new
+
+    def credited(self, error: float) -> "Steadiness":
+        """With the progress that the last remesh has made, if the error is now this."""
+        if self.calls == 0 or error < PROGRESS * self.least:
+            return replace(self, calls=min(self.calls, 1), least=error)
+        return self
 
     def after(
         self, left: Sample, reason: str, changed: bool, resolution: np.ndarray
