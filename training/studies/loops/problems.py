@@ -127,9 +127,9 @@ def _flame(rng: np.random.Generator) -> Instance:
 def _phase_field(rng: np.random.Generator) -> Instance:
     """Two seeds of the favoured phase grow, meet, and round off the corners between them."""
     first = rng.uniform(0.3, 0.4, 2)
-    centres = np.array([first, first + 0.36 * heading(rng.uniform(0.1, np.pi / 2 - 0.1))])
+    centres = np.array([first, first + 0.27 * heading(rng.uniform(0.1, np.pi / 2 - 0.1))])
     centres = np.where(rng.random(2) < 0.5, centres, 1 - centres)
-    radii, width = rng.uniform(0.08, 0.12, 2), rng.uniform(0.011, 0.014)
+    radii, width = rng.uniform(0.06, 0.09, 2), rng.uniform(0.011, 0.014)
 
     def initial(points: np.ndarray) -> np.ndarray:
         return np.tanh((radii - spatial.distance.cdist(points, centres)).max(axis=1) / width)
@@ -209,7 +209,7 @@ PROBLEMS = {
     "heat": Problem(_heat, 1500, order=1, steps=384, family="H1", mesh=_WALLED),
     "triangles": Problem(_triangles, 1500, order=2, steps=640, mesh=delaunay),
     "phase-field": Problem(
-        _phase_field, 3000, order=1, steps=96, family="H1", end=0.2, mesh=_WALLED, held_out=True
+        _phase_field, 4000, order=1, steps=120, family="H1", end=0.15, mesh=_WALLED, held_out=True
     ),
     "3d": Problem(_shell, 3000, 2, steps=216, end=0.75, max_depth=2, mesh=_CUBE, held_out=True),
 }
