@@ -101,14 +101,15 @@ class Schedule:
         if time < self.began - 2 * self.step:  # a restart
             return new, Action.START
         # An integrator that rejects steps may well reject one that is much longer than the last.
-        last = direction * (self.recent[-1] - self.recent[-2:][0])
-        bold = self.retakes and time - self.time > BOLD * max(self.step, last)
+        bold = self.retakes and time - self.time > BOLD * self.step >= self.time - self.reached
         if time > self.time and not (any(same) or bold):
             return new._stepped(time - self.time, remesh_cost)
         if time < self.reached - LEAP * self.step:
             return updated(new, reached=time), Action.PATROL
         # A stage or an iteration, or a step that is being tried or taken again.
-        return new, Action.WAIT if new.stalled % CHECK else Action.SAMPLE
+        if new.stalled % CHECK:
+            return new, Action.WAIT
+        return new, Action.PROBE if self.next_probe == 1 and new.age <= CHECK else Action.SAMPLE
 
     def _stepped(self, step: float, remesh_cost: float) -> tuple["Schedule", Action]:
         steps, unsampled, unseen = self.steps + 1, self.unsampled + 1, self.unseen + 1
@@ -160,6 +161,10 @@ class Schedule:
 
     def is_due(self) -> bool:
         return self.due - self.time < self.step / 2
+
+    def stands_still(self) -> bool:
+        """Whether more calls than a step's stages have brought no step further."""
+        return self.stalled > CHECK or not self.step
 
     def has_collapsed(self) -> bool:
         """Whether the time step is a small share of what it was."""

@@ -87,9 +87,10 @@ class Outlook:
         return self._norm(self.error) / max(best, 1e-150)
 
     def exceeds_limits(self) -> bool:
-        """As the mesh can after a change of the user's own."""
+        """As the mesh can after a change of the user's own, or of a limit that follows the time."""
         elements = self._elements
-        return elements.total > elements.budget[0] or elements.exceeds_max_depth()
+        depths = elements.exceeds_max_depth() or elements.owed_elements() > 0
+        return depths or elements.total > elements.budget[0]
 
     def accept(self, state: State, excused: bool = True) -> tuple[AdaptResult, State]:
         """The mesh stays as it is. If `excused`, its present error no longer breaks the promise."""

@@ -1,29 +1,21 @@
-"""`fit` and `step`: when a time loop samples its fields, looks at them and remeshes."""
+"""`fit` and `step`: the calls of a time loop, and when they look at the fields."""
 
-import math
 import numbers
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from amr_policy._anticipate import forecast
-from amr_policy._anticipate.schedule import Action, Schedule, checked_time, evenly
+from amr_policy._anticipate.schedule import Action, checked_time
 from amr_policy._anticipate.timing import Timing
-from amr_policy._anticipate.watch import Watch
-from amr_policy._core.observe import sample
-from amr_policy._core.outlook import Offer, Outlook, Pace
-from amr_policy._core.result import AdaptResult, smallest_size
+from amr_policy._core import regions
+from amr_policy._core.outlook import Outlook
+from amr_policy._core.review import Outcome, cost_in_use, idle_result, review, sampled
 from amr_policy._core.setting import Core
 from amr_policy._core.state import State
 from amr_policy._support.records import updated
-from amr_policy._tuning import CHECK, FAR, JUMP_RATE, MOVED, RUNAWAY, STEPS_PER_ELEMENT, USUAL_COST
 
 _MOST_FITS = 30
-
-Outcome = tuple[AdaptResult, State]
 
 
 def fit(core: Core, state: State, project: Callable[[], object]) -> Outcome:
@@ -36,7 +28,7 @@ def fit(core: Core, state: State, project: Callable[[], object]) -> Outcome:
                 f"project must be a function, not a {type(project).__name__}: "
                 "write fit(lambda: u.ProjectCoefficient(initial))"
             )
-    cost, refined, coarsened = _remesh_cost(core, state), 0, 0
+    cost, refined, coarsened = cost_in_use(core, state), 0, 0
     state = State(applied=state.applied, calls=state.calls, remesh_cost=cost)
     _project(core, project)
     for _ in range(_MOST_FITS):
@@ -56,7 +48,7 @@ def step(core: Core, state: State, t: Any, velocity: Any, wave_speed: Any) -> Ou
     with team.together():
         _need_goal(core, "step")
         t = checked_time(t)
-    entry, cost = time.perf_counter(), _remesh_cost(core, state)
+    entry, cost = time.perf_counter(), cost_in_use(core, state)
     readings = state.promise.version != core.host.version(), *state.timing.readings(entry)
     foreign, took, since = map(float, team.max(readings))
     schedule, action = state.schedule.advanced(t, cost)
@@ -70,9 +62,9 @@ def step(core: Core, state: State, t: Any, velocity: Any, wave_speed: Any) -> Ou
         looks, state = _worth_a_look(core, state, action)
     if looks:
         outlook = Outlook(core, "step", cost, velocity, wave_speed)
-        result, state = _look(core, state, action, outlook, bool(foreign))
+        result, state = review(core, state, action, outlook, bool(foreign))
     else:
-        result = _idle(core, state)
+        result = idle_result(core, state)
     timing = timing.left(entry, time.perf_counter(), looks, bool(result), result.elements)
     return result, updated(state, timing=timing)
 
@@ -88,13 +80,6 @@ def _need_goal(core: Core, call: str) -> None:
 def _project(core: Core, project: Callable[[], object]) -> None:
     with core.host.projecting(), core.team.together():
         project()
-
-
-def _remesh_cost(core: Core, state: State) -> float:
-    given = core.options.remesh_cost
-    if isinstance(given, str):
-        return USUAL_COST if state.remesh_cost is None else state.remesh_cost
-    return given
 
 
 def _clocked(core: Core, timing: Timing, cost: float) -> float:
@@ -115,196 +100,7 @@ def _worth_a_look(core: Core, state: State, action: Action) -> tuple[bool, State
     if action in (Action.PROBE, Action.REMESH):
         return True, state
     core.host.refresh()
-    watch, surprising = _sampled(core, state)
-    looks = surprising or (action is Action.PATROL and watch.changed)
+    watch, surprising = sampled(core, state)
+    changed = watch.changed or bool(regions.varying(core.options))  # those may follow the time
+    looks = surprising or (action is Action.PATROL and changed)
     return looks and not core.options.interval, updated(state, watch=watch)
-
-
-def _look(core: Core, state: State, action: Action, outlook: Outlook, foreign: bool) -> Outcome:
-    """The mesh is held against what was promised of it, and against what a new one would give."""
-    options, schedule, promise, watch = core.options, state.schedule, state.promise, state.watch
-    idle = replace(promise.idle, error=outlook.error ** (1 / options.power))
-    state = replace(state, promise=replace(promise, idle=idle))
-    if action is Action.START or promise.version is None or watch is None:
-        return _start(core, state, outlook, foreign)
-    if foreign:
-        return _take_over(core, state, outlook)
-
-    trigger = "schedule" if action is Action.REMESH else ""
-    if not (trigger or options.interval) and outlook.breaks(promise):
-        trigger = "error"
-    factor, probing = _needed_gain(core, state), schedule.on_margin and action is Action.PROBE
-    doubt = 1.0 if trigger or options.interval else outlook.most_gain()
-    if trigger or probing or doubt > factor:
-        if (pace := outlook.pace(schedule, watch, state.heading)) is None:
-            return _take_over(core, state, outlook)
-        _caution(core, schedule, outlook, pace)
-        if probing:
-            lasts = forecast.margin_lasts(promise.margin, pace.speed, pace.full_speed)
-            schedule = schedule.expecting(min(lasts, options.interval or math.inf), pace.crossing)
-            state = replace(state, schedule=schedule, heading=pace.heading)
-            trigger = trigger or "schedule" * schedule.is_due()
-        if trigger or doubt > factor:
-            learned = outlook.learned(pace)
-            offer = outlook.ahead(_horizon(core, state, outlook, pace, learned), pace, learned)
-            if trigger or offer.is_better(factor):
-                return _renew(core, state, outlook, pace, offer, trigger or "gain")
-            doubt = offer.present / (offer.made or 1.0)
-    return _stay(core, state, outlook, settled=doubt <= FAR)
-
-
-def _caution(core: Core, schedule: Schedule, outlook: Outlook, pace: Pace) -> None:
-    """A jump is always worth another level, and each halves a time step that follows the mesh."""
-    options, focus = core.options, outlook.focus
-    if options.max_depth is not None or not 1 < pace.crossing / schedule.step < STEPS_PER_ELEMENT:
-        return
-    # A jump that the solver has smeared looks smooth, but steepens again after each refinement.
-    jumps = focus.rate + 2 * (options.norm == "h1") < JUMP_RATE or schedule.has_collapsed()
-    largest = core.team.max(focus.mesh.volume.max(initial=0)) ** (1 / focus.mesh.dim)
-    if largest / focus.width > 2 ** RUNAWAY[2 if options.has_budget else 0 if jumps else 1]:
-        with core.team.together():
-            core.warn(
-                "the smallest elements are far smaller than the others, and nothing limits them. "
-                "A jump or a shock is refined without end, which takes an explicit solver's time "
-                "step to nothing: set max_depth to the finest level that you can afford"
-            )
-
-
-def _needed_gain(core: Core, state: State) -> float:
-    """By which a remesh ahead of its time must cut the error.
-
-    It raises the cost of the steps that a mesh serves, and the error falls about as the cost rises.
-    """
-    schedule = state.schedule
-    left = schedule.until(core.options.end) / schedule.step if schedule.step else math.inf
-    return max(FAR, 1 + _remesh_cost(core, state) / max(min(schedule.age, left), 1))
-
-
-def _start(core: Core, state: State, outlook: Outlook, foreign: bool) -> Outcome:
-    """With no past to go by. A mesh from `fit`, or one that still suits the fields, stays."""
-    promise, used = state.promise, state.watch is not None or foreign
-    trigger = "start" if state.watch is None else "restart"
-    if promise.version is None or outlook.breaks(promise):
-        return _surround(core, state, outlook, outlook.all_round(), trigger)
-    if used and outlook.most_gain() > FAR and (offer := outlook.all_round()).is_better(FAR):
-        return _surround(core, state, outlook, offer, trigger)
-    result, state = outlook.accept(state)
-    # A mesh that has been used may have no margin left.
-    return result, _started(core, state, outlook, outlook.focus.width if used else promise.margin)
-
-
-def _take_over(core: Core, state: State, outlook: Outlook) -> Outcome:
-    """Midway, with no motion to read: the user has changed the mesh, or the fields in no time."""
-    factor, broken = _needed_gain(core, state), outlook.breaks(state.promise)
-    allowed = not core.options.interval or state.schedule.is_due()
-    astray = broken or state.schedule.stalled > CHECK  # so the features may go any way from here
-    if allowed and (astray or outlook.most_gain() > factor):
-        offer = outlook.all_round()
-        leaving = astray and offer.is_better(1) and offer.kept > factor * offer.made
-        if leaving or offer.is_better(factor):
-            return _surround(core, state, outlook, offer, "error" if broken else "gain")
-    result, state = outlook.accept(state, excused=False)
-    schedule = state.schedule.looked(settled=False)
-    return result, replace(state, schedule=schedule, watch=_new_watch(core, state, outlook))
-
-
-def _surround(core: Core, state: State, outlook: Outlook, offer: Offer, trigger: str) -> Outcome:
-    result, state = outlook.surround(state, offer)
-    # The margin counts elements, and those that it was measured in may have been coarse.
-    margin = state.promise.margin * min(result.smallest / outlook.focus.width, 1.0)
-    state = replace(state, schedule=replace(state.schedule, age=0))
-    return _triggered(result, trigger), _started(core, state, outlook, margin)
-
-
-def _started(core: Core, state: State, outlook: Outlook, margin: float) -> State:
-    return replace(
-        state,
-        promise=replace(state.promise, margin=margin),
-        schedule=state.schedule.started(core.options.interval),
-        watch=_new_watch(core, state, outlook),
-        heading=None,
-    )
-
-
-def _horizon(
-    core: Core, state: State, outlook: Outlook, pace: Pace, learned: forecast.Corrections | None
-) -> float:
-    schedule, interval = state.schedule, core.options.interval
-    left = schedule.until(core.options.end)
-    best = forecast.best_horizon(pace.crossing, schedule.step, _remesh_cost(core, state))
-    best = min(best * forecast.extension(outlook.focus, learned), schedule.longest())
-    horizon = min(interval, left) if interval else min(evenly(best, left), pace.unchecked)
-    return max(horizon, schedule.step)
-
-
-def _renew(
-    core: Core, state: State, outlook: Outlook, pace: Pace, offer: Offer, trigger: str
-) -> Outcome:
-    """Remesh, unless that promises less than it costs."""
-    schedule, fixed, end = state.schedule, bool(core.options.interval), core.options.end
-    state = replace(state, heading=pace.heading)
-    if trigger != "gain" and (horizon := _respite(core, state, outlook, pace, offer)):
-        schedule = schedule.lasting(horizon, pace.crossing, fixed, end)
-        return _stay(core, outlook.accept(replace(state, schedule=schedule))[1], outlook, True)
-    result, state, horizon = outlook.follow(state, offer, pace, schedule.until(end))
-    sure = fixed or not result or not (offer.is_better(FAR) or result.reason == "growth")
-    schedule = schedule.renewed(sure).lasting(horizon, pace.crossing, fixed, end)
-    state = replace(state, schedule=schedule, watch=_new_watch(core, state, outlook))
-    return _triggered(result, trigger), state
-
-
-def _respite(core: Core, state: State, outlook: Outlook, pace: Pace, offer: Offer) -> float:
-    """How much longer the present mesh will do, if at all."""
-    options, schedule = core.options, state.schedule
-    price = 1 + _remesh_cost(core, state) * schedule.step / offer.extent
-    if schedule.time - schedule.began < MOVED * pace.crossing and not outlook.breaks(state.promise):
-        factor = FAR
-    elif options.interval:
-        return 0.0
-    elif options.tolerance:  # fewer elements are a gain too, unless the run ends before they pay
-        factor = float(price > 2 and offer.extent >= schedule.until(options.end))
-    else:
-        factor = min(math.sqrt(price), FAR)
-    if outlook.exceeds_limits():
-        return 0.0
-    return offer.extent * (offer.kept <= factor * offer.made)
-
-
-def _stay(core: Core, state: State, outlook: Outlook, settled: bool) -> Outcome:
-    watch, schedule = state.watch, state.schedule
-    assert watch is not None
-    if watch.times[-1] != schedule.time:
-        watch = _sampled(core, state)[0]
-    if settled:
-        watch = replace(watch, change=0.0, floor=_floor(outlook, watch.scales))
-    state = replace(state, schedule=schedule.looked(settled), watch=watch)
-    return _idle(core, state), state
-
-
-def _triggered(result: AdaptResult, trigger: str) -> AdaptResult:
-    return replace(result, trigger=trigger) if result else result
-
-
-def _new_watch(core: Core, state: State, outlook: Outlook) -> Watch:
-    elements, ranges = core.elements(), outlook.snapshot.ranges
-    scales = np.ones(1) if ranges is None else 1 / ranges
-    exposure = elements.frames.volume * elements.splittable()
-    first = (state.schedule.time,), (sample(core.host)[0],)
-    return Watch(exposure, scales, _floor(outlook, scales), *first)
-
-
-def _floor(outlook: Outlook, scales: np.ndarray) -> float:
-    return float(np.sum((outlook.now.resolution[: len(scales)] * scales) ** 2))
-
-
-def _sampled(core: Core, state: State) -> tuple[Watch, bool]:
-    assert state.watch is not None
-    schedule = state.schedule
-    return state.watch.with_sample(schedule.time, schedule.step, *sample(core.host), core.team)
-
-
-def _idle(core: Core, state: State) -> AdaptResult:
-    idle = state.promise.idle
-    if state.watch is not None and state.watch.mesh_moves:
-        return replace(idle, smallest=smallest_size(core, core.elements()))
-    return idle

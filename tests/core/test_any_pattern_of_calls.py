@@ -139,3 +139,25 @@ def test_a_mesh_that_the_user_changes_before_every_step():
     remeshes, ratio = run(travelling(rng), moments(rng, plain)[:70], meddle=splits_some(1))
     assert ratio < 3
     assert len(remeshes) <= 10
+
+
+def test_a_time_that_never_changes_with_a_given_velocity():
+    u = l2(box(6, periodic=True))
+    amr = RefinementController(u, **OPTIONS)
+    amr.fit(lambda: interpolate(u, bump([0.2, 0.2], 0.04)))
+    amr.step(0.0, [1.0, 0.0])
+    elsewhere = bump([0.7, 0.6], 0.04)
+    for _ in range(25):
+        interpolate(u, elsewhere)
+        amr.step(0.0, [1.0, 0.0])
+    assert l2_error(u, elsewhere, 2) < 3 * yardstick(elsewhere)
+
+
+def test_a_falling_time_turns_a_given_velocity_round():
+    u, velocity = l2(box(6, periodic=True)), np.array([1.0, 0.5])
+    amr = RefinementController(u, **OPTIONS)
+    amr.fit(lambda: interpolate(u, bump([0.8, 0.7], 0.04)))
+    for step, t in enumerate(np.arange(60) * -DT):
+        interpolate(u, now := bump([0.8, 0.7] + t * velocity, 0.04))
+        assert step % 5 or l2_error(u, now, 2) < 5e-4  # on the roots it is 1e-2
+        amr.step(t, velocity)

@@ -184,6 +184,7 @@ def _loop(name: str, index: int, seed: int) -> Measure:
     def measure(policy: Policy | None) -> float:
         make: Any = partial(jump_scheme, rates=JUMP_RATES)
         make = make if policy is None else partial(controller, policy=policy)
-        return scheme_at_cost(case, partial(make, remesh_cost=_REMESH_COST), _REMESH_COST).error
+        scheme = partial(make, remesh_cost=_REMESH_COST, end=case.problem.end)
+        return scheme_at_cost(case, scheme, _REMESH_COST).error
 
     return measure

@@ -49,7 +49,7 @@ def study(
     problems: Sequence[str] = tuple(PROBLEMS),
 ) -> Report:
     ours = partial(controller, policy=policy, remesh_cost=remesh_cost)
-    return compare(ours, episodes, seed, remesh_cost=remesh_cost, problems=problems)
+    return compare(ours, episodes, seed, remesh_cost=remesh_cost, problems=problems, tell_end=True)
 
 
 def compare(
@@ -59,15 +59,19 @@ def compare(
     *,
     remesh_cost: float = 40,
     problems: Sequence[str] = tuple(PROBLEMS),
+    tell_end: bool = False,
 ) -> Report:
-    """The study, with any scheme in the controller's place."""
+    """The study, with any scheme in the controller's place. It may be told the run's `end`."""
     report = Report(
         f"total cost: elements per solver step, with each remesh counted as {remesh_cost:g} steps",
         "final L2 distance from the solution on the finest uniform mesh",
     )
     gains, ranges = {}, []
     for name in tqdm(problems, unit="problem", disable=None, leave=False):
-        draws = [_measure(Case(name, index, seed), ours, remesh_cost) for index in range(episodes)]
+        scheme = partial(ours, end=PROBLEMS[name].end) if tell_end else ours
+        draws = [
+            _measure(Case(name, index, seed), scheme, remesh_cost) for index in range(episodes)
+        ]
         outcomes = {method: [draw[method] for draw in draws] for method in draws[0]}
         title = name + (" (held out)" if PROBLEMS[name].held_out else "")
         heading = f"{title}: total cost {PROBLEMS[name].cost:,}, remesh cost {remesh_cost:g}"

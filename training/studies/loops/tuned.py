@@ -9,6 +9,10 @@ SETTINGS: dict[tuple[str, float], tuple[Buffer, Threshold]] = {
     ("burgers", 200): (Buffer(interval=32, radius=12), Threshold(interval=16, threshold=0.00504)),
     ("flame", 40): (Buffer(interval=8, radius=6), Threshold(interval=32, threshold=2.21e-06)),
     ("heat", 40): (Buffer(interval=16, radius=24), Threshold(interval=4, threshold=0.000347)),
+    ("phase-field", 40): (
+        Buffer(interval=32, radius=16),
+        Threshold(interval=32, threshold=2.25e-11),
+    ),
     ("riemann", 40): (Buffer(interval=8, radius=6), Threshold(interval=4, threshold=0.00135)),
     ("shock-tube", 5): (Buffer(interval=4, radius=1), Threshold(interval=2, threshold=9.58e-05)),
     ("shock-tube", 40): (Buffer(interval=32, radius=32), Threshold(interval=4, threshold=0.000274)),
