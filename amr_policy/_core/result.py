@@ -16,8 +16,8 @@ class AdaptResult:
     `reason` says why it stopped: "marked" (the k elements are refined), "max_elements",
     "max_dofs", "max_depth", "min_depth" (which the budget cannot pay for), "tolerance", "resolved"
     (no error is left worth an element), "growth" (this field cannot tell how much finer the mesh
-    must be: solve again), "unreachable" (the error falls too slowly ever to meet the tolerance) or
-    "waiting" (`step` did not try to remesh).
+    must be: solve again), "unchanged" (it was not solved again), "unreachable" (the error falls too
+    slowly ever to meet the tolerance) or "waiting" (`step` did not try to remesh).
     """
 
     refined: int  # elements marked and split, without those that they forced
