@@ -12,6 +12,9 @@ from amr_policy._support.records import updated
 from amr_policy._tuning import LOOKS_PER_REMESH, MISJUDGED
 
 _STEPS, _REMESHES = 15, 5  # that are remembered
+# Quick steps are averaged over this many seconds. On a busy machine most of them would otherwise
+# escape the interruptions that every remesh suffers.
+_BLOCK = 0.03
 _EVIDENCE = 2.0  # seconds that a wrong remesh_cost must have concerned before it is worth a word
 
 
@@ -26,7 +29,8 @@ class Timing:
     elements: int = 1
     pending: float = 0.0  # seconds since the last step ended
     rebuilt: bool = False  # whether those include a remesh
-    steps: tuple[float, ...] = ()
+    steps: tuple[float, ...] = ()  # each the mean of a block
+    block: int = 0  # the steps in the last one, while it is too short
     remeshes: tuple[float, ...] = ()  # each with the rebuild and the step that followed
     look: float = math.inf  # the fastest
     stepping: float = 0.0  # seconds in all, as the medians count them
@@ -45,15 +49,19 @@ class Timing:
         if not (stepped and since):
             return updated(self, look=look, pending=pending, rebuilt=rebuilt)
         steps, remeshes, each = self.steps, self.remeshes, pending / self.elements
-        stepping, remeshing = self.stepping, self.remeshing
+        stepping, remeshing, block = self.stepping, self.remeshing, self.block
         if rebuilt:
             remeshes = (*remeshes, each)[-_REMESHES:]
             remeshing += median_low(remeshes) * self.elements * (len(remeshes) > 1)
         else:
-            steps = (*steps, each)[-_STEPS:]
+            if block:
+                steps, each = steps[:-1], (block * steps[-1] + each) / (block + 1)
+            steps, block = (*steps, each)[-_STEPS:], block + 1
+            block *= block * each * self.elements < _BLOCK
             stepping += median_low(steps) * self.elements
+        kept = {"steps": steps, "block": block, "remeshes": remeshes, "look": look}
         totals = {"stepping": stepping, "remeshing": remeshing}
-        return Timing(steps=steps, remeshes=remeshes, look=look, **totals)
+        return updated(self, pending=0.0, rebuilt=False, **kept, **totals)
 
     def left(self, entry: float, now: float, looked: bool, remeshed: bool, size: int) -> "Timing":
         """At the end of a call that began at the time `entry`, with a mesh of this size."""
@@ -74,11 +82,11 @@ class Timing:
 
     def refutes(self, remesh_cost: float) -> str | None:
         """What it should be instead, if the readings agree and the run is long enough to care."""
-        if len(self.steps) < _STEPS or len(self.remeshes) < 2:
+        if len(self.steps) < _STEPS // 2 or len(self.remeshes) < 2:
             return None
         steps, remeshes, given = sorted(self.steps), sorted(self.remeshes), max(remesh_cost, 1)
         if max(median_low(remeshes) / steps[1] - 1, 1) * MISJUDGED < given:
             return f"less than {given / MISJUDGED:g}" if self.stepping > _EVIDENCE else None
-        too_low = remeshes[0] / steps[-_STEPS // 4] - 1 > MISJUDGED * given
+        too_low = remeshes[0] / steps[3 * len(steps) // 4] - 1 > MISJUDGED * given
         solid = too_low and len(remeshes) > 2 and self.remeshing > _EVIDENCE
         return f"more than {given * MISJUDGED:g}" if solid else None
