@@ -135,9 +135,12 @@ class Outlook:
         return Pace(speed, full, crossing(speed), drift, heading, change, unchecked)
 
     def learned(self, pace: Pace | None) -> Corrections | None:
-        """They are trained under a budget, and could not keep a tolerance's errors calibrated."""
-        estimator = self._core.estimator
-        if estimator.forecast is None or self._options.tolerance is not None:
+        """They are trained in 2D under a budget.
+
+        In 3D they raise the error, and they could not keep a tolerance's errors calibrated.
+        """
+        estimator, solid = self._core.estimator, self.snapshot.mesh.dim == 3
+        if estimator.forecast is None or self._options.tolerance is not None or solid:
             return None
         motion = self._motion(pace)
         with self._core.team.together():
@@ -231,7 +234,10 @@ class Outlook:
         if options.tolerance is None:
             foreseen = max(foreseen, self.error)
         else:
-            foreseen = max(foreseen * (result.reason != "growth"), options.tolerance**options.power)
+            foreseen = max(
+                foreseen * (result.reason not in ("growth", "unchanged")),
+                options.tolerance**options.power,
+            )
         idle = replace(result, refined=0, coarsened=0, reason="waiting")
         promise = Promise(
             core.host.version(), foreseen, self.focus.size, state.promise.margin, idle

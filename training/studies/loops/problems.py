@@ -211,5 +211,5 @@ PROBLEMS = {
     "phase-field": Problem(
         _phase_field, 4000, order=1, steps=120, family="H1", end=0.15, mesh=_WALLED, held_out=True
     ),
-    "3d": Problem(_shell, 3000, 2, steps=216, end=0.75, max_depth=2, mesh=_CUBE, held_out=True),
+    "3d": Problem(_shell, 3000, 2, steps=216, end=0.75, max_depth=2, mesh=_CUBE),
 }
