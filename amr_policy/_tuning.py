@@ -39,6 +39,13 @@ BULK = 0.5  # the share of all gains that one call makes, where no split can be 
 LARGE = 50_000  # elements, from which on the observed rate of convergence is taken seriously
 HOPELESS = 100, 1e8  # a need above both this factor and this number of elements is not pursued
 
+# ---- One output. Chosen on the tuning draws of the outputs study.
+
+UNALIGNED = 0.2  # the share of the two errors' product that counts where they seem orthogonal
+LEANING = 0.85  # the most by which the sign of an element's part may change its gain, as a share
+LEANING_ROUNDS = 5  # of the search for that share
+CANCELLED = 0.005  # the signed parts cancel well enough at this share of their bound
+
 # ---- Time loops. Chosen on the tuning draws of the loops study.
 
 USUAL_COST = 40  # the remesh_cost at which the following were chosen

@@ -15,13 +15,14 @@ from amr_policy._anticipate.transport import Carrier, sweep
 from amr_policy._core.elements import Elements
 from amr_policy._core.observe import observe_mesh
 from amr_policy._core.setting import Core
-from amr_policy._estimate.adjoint import as_it_stands, paired, product
+from amr_policy._estimate.adjoint import alignment, as_it_stands, paired, product
 from amr_policy._estimate.combining import estimate, summed
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.observed import Snapshot
 from amr_policy._mesh.snapshot import MeshSnapshot
+from amr_policy._plan.cancelling import favour
 from amr_policy._support.heap import return_free_memory
 from amr_policy._support.team import Team
 
@@ -36,6 +37,7 @@ class Prediction:
     adjoint: ErrorModel | None
     carrier: Carrier | None = None  # the motion over the horizon
     ahead: ErrorModel | None = None  # over the horizon; None until it is swept over this mesh
+    cancelling: ErrorModel | None = None  # the `errors` with the gains for one refinement of it
 
     @property
     def unit(self) -> float:
@@ -46,10 +48,12 @@ class Prediction:
     @cached_property
     def errors(self) -> ErrorModel:
         """Those that count, which add up: the field's squared, or else the output's."""
+        if self.cancelling is not None and self.carrier is None:
+            return self.cancelling
         model, weight = self.ahead or self.present, self.weight
-        if weight is not None:
-            model = model.mapped(lambda column: column * weight)
-        return model if self.adjoint is None else product(model, self.adjoint)
+        if self.adjoint is not None:
+            model = product(model, self.adjoint)
+        return model if weight is None else model.mapped(lambda column: column * weight)
 
     def total(self, team: Team) -> float:
         """Their sum over the whole mesh. Collective."""
@@ -71,6 +75,7 @@ class Prediction:
             adjoint=self.adjoint and self.adjoint.taken(parent).resized(share, levels),
             carrier=self.carrier and self.carrier.moved(lambda rows: rows[parent]),
             ahead=None,
+            cancelling=None,
         )
 
     def merged(self, merge: Merge, levels: np.ndarray) -> "Prediction":
@@ -101,11 +106,12 @@ def predict(
     models, ranges = [each.model for each in fields], snapshot.ranges
     present = models[0] if ranges is None else summed(models, ranges**-2, team)
     rate: float = max(each.rate for each in fields)
-    resolution, adjoints = [each.resolution for each in fields], []
+    resolution, adjoints, aligned = [each.resolution for each in fields], [], None
     if snapshot.adjoints and adjoint_solved:
         solved = [estimate(core.estimator, snapshot, each, request) for each in snapshot.adjoints]
         adjoints, rate = [each.model for each in solved], (rate + max(e.rate for e in solved)) / 2
         resolution += [each.resolution for each in solved]
+        aligned = alignment(snapshot, fields, solved, request)
     elif snapshot.adjoints:
         adjoints = [as_it_stands(z.function, mesh.volume, present) for z in snapshot.adjoints]
         resolution, rate = resolution + [0.0] * len(adjoints), rate / 2
@@ -115,7 +121,26 @@ def predict(
     if mesh.across is not None:
         return_free_memory(mesh.count)
     errors = np.sqrt(team.sum(np.array(resolution))) if deep else np.empty(0)
-    return Prediction(present, errors, 2.0**-rate, elements.weight, adjoint)
+    weight = elements.weight
+    if aligned is not None:
+        weight = aligned.share if weight is None else weight * aligned.share
+    prediction = Prediction(present, errors, 2.0**-rate, weight, adjoint)
+    if deep or aligned is None or aligned.sign is None:
+        return prediction
+    return replace(
+        prediction, cancelling=_cancelling(core, elements, prediction.errors, aligned.sign)
+    )
+
+
+def _cancelling(core: Core, elements: Elements, model: ErrorModel, sign: np.ndarray) -> ErrorModel:
+    """For the splits that the options ask of one call, and allow."""
+    room = max(elements.budget[0] - elements.total, 0) / elements.grain
+    k, gain = int(min(core.options.how_many(elements.total), room)), model.gain
+    if k == 0:
+        return model
+    if core.options.max_depth is not None:
+        gain = gain * elements.splittable()
+    return replace(model, gain=model.gain * favour(model.error, gain, sign, k, core.team))
 
 
 def moving(core: Core, now: Prediction, mesh: MeshSnapshot, motion: Motion | None) -> Prediction:

@@ -32,6 +32,7 @@ class Estimate:
     model: ErrorModel
     resolution: float  # this rank's part of its squared L2 error
     rate: int  # at best, one refinement divides its squared error by 2^rate
+    taylor: np.ndarray | None  # its coefficients, if there are adjoints and the estimator has them
 
 
 def estimate(
@@ -47,9 +48,12 @@ def estimate(
     derivative = field.derivative if request.norm == "h1" else None
     norm = request.norm if derivative is None else "l2"
 
+    kept: list[np.ndarray] = []
+    request = replace(request, norm=norm, keep=kept.append if snapshot.adjoints else None)
+
     def errors_of(function: Function) -> ErrorModel:
         one = MeshField(mesh, function, snapshot.depths)
-        return estimator.estimate(one, replace(request, norm=norm))
+        return estimator.estimate(one, request)
 
     model = errors_of(field.function)
     if request.later:  # from a gradient's error only roughly, as for a wave an element long
@@ -58,7 +62,8 @@ def estimate(
     if derivative is not None:
         per_area = float(team.sum(mesh.volume.sum())) ** (-2 / mesh.dim)
         model = summed([errors_of(derivative), model], np.array([1, per_area]), team)
-    return Estimate(model, resolution, max(2, 2 * (field.function.order + (norm == "l2"))))
+    rate = max(2, 2 * (field.function.order + (norm == "l2")))
+    return Estimate(model, resolution, rate, kept[0] if kept else None)
 
 
 def summed(models: list[ErrorModel], factors: np.ndarray, team: Team) -> ErrorModel:

@@ -21,6 +21,8 @@ class Request:
     clock: Clock
     by_axis: bool = False  # only if the estimator `chooses_axes`; the mesh then has `across`
     later: bool = True  # whether the levels beyond the first will be used
+    # Is given the Taylor coefficients of the field, with its ghosts, if the estimator has them.
+    keep: Callable[[np.ndarray], object] | None = None
 
 
 class Estimator(ABC):

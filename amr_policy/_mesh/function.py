@@ -58,6 +58,7 @@ class Observed:
     function: Function
     # For norm="h1", if that is not the gradient's: the curl or the divergence.
     derivative: Function | None = None
+    is_complex: bool = False  # the second half of its components are the imaginary parts
 
 
 @cache

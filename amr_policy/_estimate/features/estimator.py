@@ -70,6 +70,8 @@ class FeatureEstimator(Estimator):
 
         with request.clock.stage("observation"):
             observation = Observation(mesh, field, request.threads)
+            if request.keep is not None:
+                request.keep(observation.taylor)
             result = np.zeros((3 + LATER * later, mesh.count))
             with mesh.halo.team.together():
                 codes = [block.basis.shape.code for block in field.blocks]

@@ -153,6 +153,10 @@ class Observation:
         with mesh.halo.team.together():
             in_chunks(finish, len(waiting), 8, threads)
 
+    @property
+    def taylor(self) -> np.ndarray:
+        return self._taylor
+
     def features(self) -> np.ndarray:
         """(n, COUNT), with zeros for an element that has no error."""
         result = np.zeros((self._mesh.count, COUNT), np.float32)

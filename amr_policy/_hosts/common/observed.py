@@ -74,7 +74,8 @@ class Subject:
             parts = [Observed(read_field(part)) for part in self._parts]
         derivatives = [part.derivative for part in parts if part.derivative is not None]
         function = _joined([part.function for part in parts], self.components)
-        return Observed(function, _joined(derivatives, None) if derivatives else None)
+        derivative = _joined(derivatives, None) if derivatives else None
+        return Observed(function, derivative, is_complex=len(parts) == 2)
 
 
 def _joined(functions: list[Function], components: list[int] | None) -> Function:

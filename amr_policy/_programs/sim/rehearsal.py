@@ -117,7 +117,7 @@ def _adapt(controller: Controller, field: mfem.GridFunction) -> None:
             amr.step(t)
     for velocity in np.ones(sdim), np.linspace(0, 1, mesh.GetNE() * sdim).reshape(-1, sdim):
         amr.score(velocity, 0.1, wave_speed=1)
-    controller(k=2, norm="h1", max_depth=4).adapt()
+    controller(k=2, norm="h1", max_depth=4, adjoint=field).adapt()
     controller(tolerance=1e3, weight=2).adapt()
 
 
