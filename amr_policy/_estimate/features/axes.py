@@ -22,7 +22,8 @@ from functools import cache
 
 import numpy as np
 
-from amr_policy._estimate.errors import ErrorModel
+from amr_policy._estimate.features.crowds import CROWD, falling_by_quarters
+from amr_policy._estimate.features.jumps import FINEST
 from amr_policy._estimate.features.observation import (
     CAP,
     Units,
@@ -76,6 +77,7 @@ class AxisObservation:
     twist: np.ndarray  # (n, dim) over s^2
     stiffness: np.ndarray  # (n, dim) 1 / width^2
     slivers: np.ndarray  # (rows, 3) an element, its axis, and a sliver that hangs on it there
+    crowds: np.ndarray  # (rows, 3) an element, its axis, and a neighbour far shorter along that
 
     def features(self, elements: np.ndarray) -> np.ndarray:
         """(elements, dim, COUNT) float32, all finite."""
@@ -123,9 +125,7 @@ class AxisObservation:
         element, axis, sliver = self.slivers.T
         by_face = np.zeros_like(columns[0])
         np.add.at(by_face, (axis, element), owed[sliver])
-        along = (by_face.sum(axis=0) - by_face) / max(self.mesh.dim - 1, 1)
-        smooth = ErrorModel.from_indicator(along, 2.0)
-        columns += [*smooth.columns(), along / 16, along * 16]
+        columns += falling_by_quarters((by_face.sum(axis=0) - by_face) / max(self.mesh.dim - 1, 1))
 
 
 def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisObservation:
@@ -152,14 +152,18 @@ def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisO
     sides = np.abs(planes).argmax(axis=1) * 2 + (planes.sum(axis=1) > 0)
     entry_side = np.full(len(links.neighbours), -1, np.int8)
     is_sliver = np.zeros(len(links.neighbours), np.bool_)
+    is_short = np.zeros((len(links.neighbours), dim), np.bool_)
     geometry = links, mesh.across, boxes, sides, frames.centre, frames.inverse, edges
-    polynomials = taylor, recurrence(dim, degree), field.order, 1 / units.field
+    finest = FINEST[field.continuous]
+    polynomials = taylor, recurrence(dim, degree), field.order, 1 / units.field, finest
 
     def compare(start: int, stop: int) -> None:
         lines = np.empty((2, taylor.shape[2], degree))
         slopes = np.empty((taylor.shape[1], degree, dim))
         work = *np.empty((2, dim + 1, dim)), lines, slopes, np.empty((2 * dim, _FACE))
-        _compare(start, stop, *geometry, *polynomials, *work, faces, entry_side, is_sliver)
+        _compare(
+            start, stop, *geometry, *polynomials, *work, faces, entry_side, is_sliver, is_short
+        )
 
     in_chunks(compare, count, CHUNK, threads)
     touching = (faces[..., _AREA] > 0).sum(axis=2)
@@ -177,7 +181,10 @@ def observe_axes(mesh: MeshSnapshot, field: Function, threads: int = 1) -> AxisO
     entries = np.flatnonzero(is_sliver)
     owners = np.searchsorted(links.starts, entries, "right") - 1
     slivers = np.column_stack([owners, entry_side[entries] // 2, links.neighbours[entries]])
-    return AxisObservation(mesh, field, units, faces, energy, mismatch, twist, stiffness, slivers)
+    entries, along = np.nonzero(is_short)
+    owners = np.searchsorted(links.starts, entries, "right") - 1
+    hanging = slivers, np.column_stack([owners, along, links.neighbours[entries]])
+    return AxisObservation(mesh, field, units, faces, energy, mismatch, twist, stiffness, *hanging)
 
 
 def least_error(field: Function, norm: str) -> float:
@@ -287,6 +294,7 @@ def _compare(
     table: np.ndarray,
     p: int,
     per_unit: float,
+    finest: float,
     theirs: np.ndarray,
     ours: np.ndarray,
     lines: np.ndarray,
@@ -295,6 +303,7 @@ def _compare(
     faces: np.ndarray,
     entry_side: np.ndarray,
     is_sliver: np.ndarray,
+    is_short: np.ndarray,
 ) -> None:
     """The arrays from `theirs` to `sums` are room to work in."""
     dim, terms = inverse.shape[1], taylor.shape[2]
@@ -329,6 +338,7 @@ def _compare(
             depth, breadth, area = 2 * half[axis], 1.0, 1.0
             for b in range(dim):
                 if b != axis:
+                    is_short[entry, b] = 2 * half[b] * CROWD < 1
                     breadth, area = (
                         breadth * 2 * half[b],
                         area * (1 if whole else min(2 * half[b], 1)),
@@ -337,6 +347,7 @@ def _compare(
             is_sliver[entry] = thin and breadth * _BROADER < 1
             # As in `jumps`: scale the mismatch back to this element's size.
             near, weight = 4 / (1 + depth) ** 2, area / points
+            short = min(finest * depth, 1.0)  # the length for derivatives beyond the slope
             for point in range(points):
                 for b in range(dim):
                     reach = 0.5 if whole else min(half[b], 0.5)
@@ -353,12 +364,17 @@ def _compare(
                 _on_line(table, other_z, other_step, p, lines[1])
                 total = 0.0
                 for c in range(taylor.shape[1]):
+                    length = per_unit
                     for k in range(p + 1):
                         own, other = 0.0, (taylor[j, c, 0] - taylor[i, c, 0]) * (k == 0)
                         for m in range(1, terms):
                             own += taylor[i, c, m] * lines[0, m, k]
                             other += taylor[j, c, m] * lines[1, m, k]
-                        own, other = own * per_unit, other * per_unit
+                        own, other, length = (
+                            own * length,
+                            other * length,
+                            length * (short if k else 1.0),
+                        )
                         jump = (own - other) ** 2 * (near if k == p else min(near, 1.0) ** 2)
                         total += jump
                         for b in range(dim):  # of each mismatch along the face

@@ -7,6 +7,7 @@ import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._estimate.features.axes import least_error, observe_axes
+from amr_policy._estimate.features.crowds import crowds_by_volume, heed
 from amr_policy._estimate.features.observation import LATER, OUTPUTS, Batch, Observation, kind
 from amr_policy._estimate.protocol import Estimator, Network, Request
 from amr_policy._mesh.reference import BOXES
@@ -79,6 +80,8 @@ class FeatureEstimator(Estimator):
             observation.each_batch(infer)
             with mesh.halo.team.together():
                 self._check(result)
+            if field.continuous:
+                heed(result[:, None], crowds_by_volume(mesh), mesh)
         return ErrorModel.of(result, observation.units.of_error(norm))
 
     def _of_axes(self, snapshot: Snapshot, request: Request) -> ErrorModel:
@@ -106,10 +109,10 @@ class FeatureEstimator(Estimator):
         with request.clock.stage("inference"), mesh.halo.team.together():
             in_chunks(work, len(rough), _BATCH, request.threads)
             self._check(result)
+        heed(result, observation.crowds, mesh)
         if is_h1 and snapshot.field.continuous:
             observation.charge_slivers(result)
-            result = rounded(result)
-        return ErrorModel.of(result, unit)
+        return ErrorModel.of(rounded(result), unit)
 
     def _check(self, result: np.ndarray) -> None:
         if not np.isfinite(result.sum()):

@@ -55,7 +55,7 @@ _MEANS += sum(1 << k for k in (OTHER_SLOPE, STEP, RISE, OTHER_RISE))
 # A much finer neighbour's high derivatives hold only near it. Taken over the whole element they
 # would exceed its error by many powers of ten, and hide the jump in the slope, which does tell of
 # it. So they count over at most so many of the neighbour's extents, in L2 and in H1.
-_FINEST = 4.0, 2.0
+FINEST = 4.0, 2.0
 _STEEPEST = 4.0  # training has hardly seen neighbours whose sizes differ more, so none is shown
 
 
@@ -85,7 +85,7 @@ def measure_jumps(
     """(stop - start, COLUMNS) float32."""
     out, elements = np.empty((stop - start, COLUMNS), np.float32), np.empty(stop - start, np.int64)
     _, dim, sdim = field.inverse.shape
-    table, finest = recurrence(dim, order), _FINEST[continuous]
+    table, finest = recurrence(dim, order), FINEST[continuous]
     _measure(start, elements, links, field, table, order, finest, out, sized(dim), sized(sdim))
     return out
 
