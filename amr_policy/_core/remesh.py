@@ -17,6 +17,7 @@ from amr_policy._core.solving import refine_for_good, with_measured_losses
 from amr_policy._core.state import State
 from amr_policy._mesh.observed import Snapshot
 from amr_policy._plan.balance import Balance, Goal, balance
+from amr_policy._plan.steadiness import Steadiness
 from amr_policy._plan.trust import Growth, trusted_size
 from amr_policy._support.interrupts import uninterrupted
 
@@ -41,12 +42,8 @@ def remesh(
     steadiness = steadiness.credited(error) if still else steadiness
     state = replace(state, steadiness=steadiness)
     progress = replace(progress, error=error / (prediction.unit or 1.0))
-    if steadiness.untouched and not regions.varying(options):
-        if steadiness.reason != "growth":
-            return replace(progress, reason=steadiness.reason), state
-        # No better look will come. So go on with this one, unless nothing would end that.
-        if not options.has_budget and options.max_depth is None:
-            return replace(progress, reason="unchanged"), state
+    if steadiness.untouched and (reason := _reason_to_rest(core, steadiness, error)):
+        return replace(progress, reason=reason), state
     growth, tolerance = None if options.has_budget else state.growth, options.tolerance
     if growth and tolerance and growth.is_hopeless(count, error, tolerance**options.power):
         return replace(progress, reason="unreachable"), state
@@ -66,10 +63,8 @@ def remesh(
             progress = _not_held_still(core, refine(core, progress, goal), goal)
         progress = _rebalanced(core, progress)
     progress = _explained(core, progress, goal)
-    changed = progress.refined + progress.coarsened > 0
-    steadiness = steadiness.after(
-        sample(core.host, options.has_adjoint)[0], progress.reason, changed, prediction.resolution
-    )
+    left, counts = sample(core.host, options.has_adjoint)[0], (progress.refined, progress.coarsened)
+    steadiness = steadiness.after(left, progress.reason, *counts, prediction.resolution)
     growth = Growth(count, error) if progress.reason == "growth" else None
     return progress, replace(state, steadiness=steadiness, growth=growth)
 
@@ -78,6 +73,18 @@ def propose(core: Core, elements: Elements, prediction: Prediction) -> Balance:
     """What a `remesh` to the budget would come to. It changes nothing."""
     goal = Goal(elements.budget[0], demand=1.0)
     return balance(*kinds.offers(elements, prediction.errors, goal), goal, core.team)
+
+
+def _reason_to_rest(core: Core, steadiness: Steadiness, error: float) -> str | None:
+    """For fields that are exactly as the last remesh left them; None if there is more to do."""
+    options = core.options
+    too_coarse = options.tolerance is not None and error > options.tolerance**options.power
+    if regions.varying(options) or (steadiness.coarser and too_coarse):
+        return None
+    if steadiness.reason != "growth":
+        return steadiness.reason
+    # No better look will come. So it goes on with this one, unless nothing would end that.
+    return None if options.has_budget or options.max_depth is not None else "unchanged"
 
 
 def _goal(core: Core, progress: Progress, aim: float) -> Goal:

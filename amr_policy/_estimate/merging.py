@@ -71,7 +71,8 @@ def _places(
     """Each place in a parent, with the rows of `members` that lie there. Collective.
 
     The first child has its parent's origin and axes. In its reference coordinates the vertices of
-    its siblings are whole numbers, and near enough to them on curved elements.
+    its siblings are whole numbers, and near enough to them on most curved elements. One that is
+    misplaced seems to lose much, which `corrected` limits.
     """
     shape, count, dim, family = SHAPES[code], mesh.count, mesh.dim, families.family_of[members]
     to_z = shape.local(np.eye(dim)) - shape.local(np.zeros(dim))

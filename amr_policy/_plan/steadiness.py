@@ -28,6 +28,7 @@ class Steadiness:
 
     left: Sample | None = None  # by the last one
     reason: str = ""  # for which it ended
+    coarser: bool = False  # whether it only merged, which leaves a field as good as one set anew
     untouched: bool = False  # whether nothing at all has changed since
     calls: int = 0  # in a row, that found the field steady and still changed the mesh
     least: float = math.inf  # the error when they last made progress
@@ -87,11 +88,11 @@ class Steadiness:
         return self
 
     def after(
-        self, left: Sample, reason: str, changed: bool, resolution: np.ndarray
+        self, left: Sample, reason: str, refined: int, coarsened: int, resolution: np.ndarray
     ) -> "Steadiness":
         """A remesh, which began with the fields' L2 errors at `resolution`."""
-        new = replace(self, left=left, reason=reason)
-        if changed or self.calls == 0:
+        new = replace(self, left=left, reason=reason, coarser=coarsened > 0 and not refined)
+        if refined or coarsened or self.calls == 0:
             return replace(new, calls=self.calls + 1, drift=np.zeros(1), resolution=resolution)
         return new
 

@@ -60,3 +60,17 @@ def test_a_train_of_waves_that_brings_the_mesh_back_is_still_followed():
         shift = call / 4
         interpolate(u, lambda x, s=shift: np.tanh(5 * np.sin(2 * np.pi * (x[:, 0] - s))))
         assert amr.adapt([1.0, 0.0], 0.05)
+
+
+@pytest.mark.parametrize("share", [0.6, 0.3])
+def test_a_merge_that_breaks_the_tolerance_is_taken_back(share):
+    """Interpolating after a merge gives the very values that the merge has left."""
+
+    def two_bumps(x):
+        return 2 * bump([0.25, 0.5], 0.1)(x) + bump([0.75, 0.5], 0.1)(x)
+
+    u = h1(box(8), two_bumps)
+    tolerance = share * np.linalg.norm(RefinementController(u, norm="h1").errors())
+    amr = RefinementController(u, norm="h1", tolerance=tolerance)
+    assert amr.fit(lambda: interpolate(u, two_bumps)).reason == "tolerance"
+    assert np.linalg.norm(amr.errors()) <= tolerance
