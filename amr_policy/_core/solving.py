@@ -7,7 +7,7 @@ from amr_policy._core.driver import Progress, drive
 from amr_policy._core.elements import Elements
 from amr_policy._core.setting import Core
 from amr_policy._estimate.errors import ErrorModel
-from amr_policy._estimate.merging import corrected, merge_losses
+from amr_policy._estimate.merging import corrected, galerkin_excess, merge_losses
 from amr_policy._mesh.function import Observed
 from amr_policy._mesh.observed import Snapshot
 from amr_policy._plan.balance import Goal
@@ -24,8 +24,10 @@ def with_measured_losses(core: Core, progress: Progress, snapshot: Snapshot) -> 
 
     def measured(model: ErrorModel, observed: list[Observed]) -> ErrorModel:
         families, spans = elements.families, [1.0] if ranges is None else ranges
+        norm = core.options.norm
         losses = sum(
-            merge_losses(snapshot.mesh, each.function, families, core.options.norm) / span**2
+            merge_losses(snapshot.mesh, each.function, families, norm)
+            * (galerkin_excess(each.function.order, norm) / span**2)
             for each, span in zip(observed, spans, strict=True)
         )
         return corrected(model, elements.mergeable(model)[0].loss, losses, families)

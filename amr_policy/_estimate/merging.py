@@ -37,6 +37,15 @@ def corrected(
     return ErrorModel(model.error, model.gain, loss, model.unit, later)
 
 
+def galerkin_excess(order: int, norm: str) -> float:
+    """A continuous solution's squared L2 error over that of the projection onto each element.
+
+    On an interval the one error is L[p + 1] - L[p - 1] and the other L[p + 1], in Legendre's
+    polynomials. In H1 it is the solution that has the lower error, by little.
+    """
+    return 1.0 if norm == "h1" else 1 + (2 * order + 3) / (2 * order - 1)
+
+
 def merge_losses(mesh: MeshSnapshot, field: Function, families: Families, norm: str) -> np.ndarray:
     """‖u - Πu‖² on each member of a family, and zero on other elements. Collective.
 

@@ -74,3 +74,10 @@ def test_a_merge_that_breaks_the_tolerance_is_taken_back(share):
     amr = RefinementController(u, norm="h1", tolerance=tolerance)
     assert amr.fit(lambda: interpolate(u, two_bumps)).reason == "tolerance"
     assert np.linalg.norm(amr.errors()) <= tolerance
+
+
+def test_a_tolerance_in_l2_is_not_overshot_by_merging():
+    """At order 1 a merge costs a continuous solution six times what it costs a projection."""
+    counts, result, _ = steady_problems.loop(5000)
+    assert result.reason == "tolerance"
+    assert min(counts[3:]) > 0.8 * counts[-1]
