@@ -31,7 +31,7 @@ from amr_policy.training.studies.report import (
     target,
 )
 
-EPISODES = 2
+EPISODES = 1  # of 84 problems in 2D
 MESHES = {  # the shape, and whether it stays conforming
     "Quads": ("quad", False),
     "Triangles": ("triangle", False),
