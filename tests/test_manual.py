@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
 
 from amr_policy._programs.cli import cli
@@ -46,6 +47,12 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     exec(compile(code, page, "exec"), names)
     if page.name in ("README.md", "time-loop.md", "fields.md"):
         assert names["mesh"].ncmesh.GetNumRootElements() < names["mesh"].GetNE()
+    if page.name == "outputs.md":
+        k = np.pi * np.arange(1, 200, 2)  # the sine series of the exact solution, in x
+        exact = (
+            0.3 * 0.7 / 2 - 4 / k**3 * np.sin(0.3 * k) @ (np.cosh(0.1 * k) / np.cosh(k / 2))
+        ) / 5
+        assert abs(names["output"] - exact) < names["result"].error < 1e-7
 
 
 def test_the_gallerys_cxx_is_taken_from_an_example_that_is_built_and_run():

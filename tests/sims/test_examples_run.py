@@ -38,6 +38,15 @@ def test_poisson_does_as_well_as_the_threshold_refiner(tmp_path):
     assert saved_frames(tmp_path, "u") == 1
 
 
+def test_output_is_far_more_accurate_with_the_adjoint(tmp_path):
+    main = example("output")["main"]
+    unknowns, error, estimate = main(paraview=str(tmp_path))
+    assert 2800 < unknowns <= 3000
+    assert error < estimate < 5e-6
+    assert main(adjoint=False)[1] > 30 * error
+    assert saved_frames(tmp_path, "adjoint") == 1
+
+
 def test_advection(tmp_path):
     elements, error = example("advection")["main"](str(tmp_path))
     assert elements <= 700

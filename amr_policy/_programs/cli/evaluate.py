@@ -17,7 +17,7 @@ from amr_policy._support.tables import markdown
 
 STUDIES = (
     *("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops"),
-    *("elasticity", "maxwell", "anisotropic", "ablation"),
+    *("elasticity", "maxwell", "anisotropic", "ablation", "steady_loop", "outputs"),
 )
 PAPER_PROBLEMS = ("static", "advection", "burgers")
 PAPER_EPISODES = 100
