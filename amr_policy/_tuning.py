@@ -58,7 +58,7 @@ TREND = 6  # the changes of t that tell which way the run goes
 PROBE_FACTOR = 4  # until a motion is known, the fields are looked at after 1, 4, 16, ... steps
 MOST_GROWTH = 4  # of the steps between two remeshes, over those between the two before
 SURPRISE = 4.0  # a rise of a sample's activity by this factor is worth an estimate
-CALM = 16.0  # and so is a fall by this one
+CALM = 16.0  # and so is a fall by this one, unless a remesh is near anyway
 FAR = 2.0  # a mesh with this many times the error of a new one is replaced, once that pays
 FAILED = 3.0  # an error this many times the one foreseen brings the remesh forward
 # A shock's error grows little on coarser elements. So this factor will do, if it is in the size of
@@ -79,7 +79,9 @@ TEMPER = 0.65, 0.9  # powers of the error's growth with a first coarsening, and 
 SMEARING = 3.0  # how much more an error counts where no motion explains the change
 DOUBT = 0.01  # a share of spreading that a policy can raise where no change is unexplained
 LEAST_SPREADING = 1e-3  # every scheme leaves this share unexplained, so it is not spread
-LOOKS_PER_REMESH = 6  # what a remesh is taken to cost before the clock has measured one
+# What a remesh is taken to cost, in looks at the fields, before the clock has measured one; and the
+# most that the first is believed to have cost.
+LOOKS_PER_REMESH = 20, 100
 MISJUDGED = 5  # a remesh_cost that the clock finds off by this factor gets a warning
 JUMP_RATE = 2.5  # a feature whose squared error falls by less than 2 to this power is a jump,
 COLLAPSE = 6  # and so is one that has divided the time step by this

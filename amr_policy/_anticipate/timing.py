@@ -57,8 +57,8 @@ class Timing:
             if block:
                 steps, each = steps[:-1], (block * steps[-1] + each) / (block + 1)
             steps, block = (*steps, each)[-_STEPS:], block + 1
-            block *= block * each * self.elements < _BLOCK
-            stepping += median_low(steps) * self.elements
+            if block * each * self.elements >= _BLOCK:
+                stepping, block = stepping + block * median_low(steps) * self.elements, 0
         kept = {"steps": steps, "block": block, "remeshes": remeshes, "look": look}
         totals = {"stepping": stepping, "remeshing": remeshing}
         return updated(self, pending=0.0, rebuilt=False, **kept, **totals)
@@ -76,7 +76,7 @@ class Timing:
         step = median_low(self.steps)
         remeshes = [each - step for each in self.remeshes]
         if len(remeshes) < 2:
-            remeshes.append(LOOKS_PER_REMESH * self.look)
+            remeshes.append(LOOKS_PER_REMESH[len(remeshes)] * self.look)
         cost = max(median_low(remeshes), self.look) / step
         return float(f"{cost:.2g}") if cost < math.inf else None
 

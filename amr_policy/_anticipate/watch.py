@@ -38,9 +38,15 @@ class Watch:
         return not self.change**2 <= self.floor
 
     def with_sample(
-        self, time: float, step: float, sample: Sample, fields: list[Function], team: Team
+        self,
+        time: float,
+        step: float,
+        sample: Sample,
+        fields: list[Function],
+        team: Team,
+        drops: bool,
     ) -> tuple["Watch", bool]:
-        """And whether the fields change in a new way. Collective."""
+        """And whether the activity jumps, or `drops` if that counts. Collective."""
         then, old = self.times[-1], self.samples[-1]
         detail = sum(
             _detail(new, was, block.dofs, _finest(block.basis), block.elements, self.exposure)
@@ -62,7 +68,7 @@ class Watch:
             return updated(watch, times=(time,), samples=(sample,)), True
         activity = detail / (time - then) / (time - then)
         usual = activity if self.usual is None else self.usual
-        surprising = watch.changed and not usual / CALM <= activity <= SURPRISE * usual
+        surprising = watch.changed and not drops * usual / CALM <= activity <= SURPRISE * usual
         return updated(watch, usual=activity if surprising else usual), surprising
 
     def pairs(

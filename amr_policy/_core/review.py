@@ -201,7 +201,8 @@ def _floor(outlook: Outlook, scales: np.ndarray) -> float:
 def sampled(core: Core, state: State) -> tuple[Watch, bool]:
     assert state.watch is not None
     schedule = state.schedule
-    return state.watch.with_sample(schedule.time, schedule.step, *sample(core.host), core.team)
+    far = schedule.due - schedule.time > 2 * cost_in_use(core, state) * schedule.step
+    return state.watch.with_sample(schedule.time, schedule.step, *sample(core.host), core.team, far)
 
 
 def idle_result(core: Core, state: State) -> AdaptResult:

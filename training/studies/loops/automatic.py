@@ -48,7 +48,7 @@ def implicit(index: int, seed: int) -> tuple[Solve, float]:
 
 # The problem, the numbers that are tried, and the budgets.
 SOLVERS = {
-    "explicit": (explicit, (10, 40, 160, 640), (800, 1100, 1500)),
+    "explicit": (explicit, (40, 160, 640), (800, 1100, 1500)),
     "implicit": (implicit, (2, 8, 40), (1600, 2400, 3600)),
 }
 
