@@ -2,6 +2,8 @@
 
 from dataclasses import fields, replace
 
+import numpy as np
+
 from amr_policy._core import kinds
 from amr_policy._core.driver import Progress, drive
 from amr_policy._core.elements import Elements
@@ -25,11 +27,10 @@ def with_measured_losses(core: Core, progress: Progress, snapshot: Snapshot) -> 
     def measured(model: ErrorModel, observed: list[Observed]) -> ErrorModel:
         families, spans = elements.families, [1.0] if ranges is None else ranges
         norm = core.options.norm
-        losses = sum(
-            merge_losses(snapshot.mesh, each.function, families, norm)
-            * (galerkin_excess(each.function.order, norm) / span**2)
-            for each, span in zip(observed, spans, strict=True)
-        )
+        losses = np.zeros(elements.count)
+        for each, span in zip(observed, spans, strict=True):
+            factor = galerkin_excess(each.function.order, norm) / span**2
+            losses += factor * merge_losses(snapshot.mesh, each.function, families, norm)
         return corrected(model, elements.mergeable(model)[0].loss, losses, families)
 
     prediction = replace(prediction, present=measured(prediction.present, snapshot.fields))

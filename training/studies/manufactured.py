@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 
 import mfem.ser as mfem
@@ -127,7 +126,7 @@ def corner(power: float) -> Feature:
         gradient = power * r ** (power - 1) * np.array([np.sin(turned), np.cos(turned)])
         return r**power * np.sin(power * angle), gradient.T, np.zeros(len(x))
 
-    return Feature(at, partial(np.linalg.norm, axis=1), 1e-100)
+    return Feature(at, lambda x: np.linalg.norm(x, axis=1), 1e-100)
 
 
 PLANE = ("L-shape", "Slit", "Peak", "Circular front", "Plane front", "Layer", "Corner and front")
