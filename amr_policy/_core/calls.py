@@ -9,7 +9,7 @@ from amr_policy._anticipate.motion import Motion
 from amr_policy._core.driver import Progress
 from amr_policy._core.elements import Elements
 from amr_policy._core.observe import STILL, Ahead, begin, observe
-from amr_policy._core.predict import Prediction, moving, predict
+from amr_policy._core.predict import Prediction, for_splits, moving, predict
 from amr_policy._core.remesh import refine_once, remesh
 from amr_policy._core.result import AdaptResult, result_of
 from amr_policy._core.setting import Core, need_errors
@@ -34,7 +34,7 @@ def mark(core: Core, k: Any, ahead: Ahead) -> np.ndarray:
     with core.team.together():
         k = whole("k", k, 0)
     core.team.agree(k=k)
-    scores = _predicted(core, elements, motion).errors.whole().gain
+    scores = for_splits(core, elements, _predicted(core, elements, motion), k).errors.whole().gain
     with core.clock.stage("marking"):
         return best_marks(core, elements, scores, k)
 

@@ -37,7 +37,8 @@ class Prediction:
     adjoint: ErrorModel | None
     carrier: Carrier | None = None  # the motion over the horizon
     ahead: ErrorModel | None = None  # over the horizon; None until it is swept over this mesh
-    cancelling: ErrorModel | None = None  # the `errors` with the gains for one refinement of it
+    sign: np.ndarray | None = None  # of each element's part of an output; see `Alignment`
+    cancelling: ErrorModel | None = None  # stands in for `errors`; see `for_splits`
 
     @property
     def unit(self) -> float:
@@ -48,7 +49,7 @@ class Prediction:
     @cached_property
     def errors(self) -> ErrorModel:
         """Those that count, which add up: the field's squared, or else the output's."""
-        if self.cancelling is not None and self.carrier is None:
+        if self.cancelling is not None:
             return self.cancelling
         model, weight = self.ahead or self.present, self.weight
         if self.adjoint is not None:
@@ -75,6 +76,7 @@ class Prediction:
             adjoint=self.adjoint and self.adjoint.taken(parent).resized(share, levels),
             carrier=self.carrier and self.carrier.moved(lambda rows: rows[parent]),
             ahead=None,
+            sign=None,
             cancelling=None,
         )
 
@@ -124,23 +126,18 @@ def predict(
     weight = elements.weight
     if aligned is not None:
         weight = aligned.share if weight is None else weight * aligned.share
-    prediction = Prediction(present, errors, 2.0**-rate, weight, adjoint)
-    if deep or aligned is None or aligned.sign is None:
+    sign = None if aligned is None or deep else aligned.sign
+    return Prediction(present, errors, 2.0**-rate, weight, adjoint, sign=sign)
+
+
+def for_splits(core: Core, elements: Elements, prediction: Prediction, k: int) -> Prediction:
+    """With the gains by which to choose k splits, so that an output's parts cancel. Collective."""
+    if prediction.sign is None or prediction.carrier is not None or k == 0:
         return prediction
-    return replace(
-        prediction, cancelling=_cancelling(core, elements, prediction.errors, aligned.sign)
-    )
-
-
-def _cancelling(core: Core, elements: Elements, model: ErrorModel, sign: np.ndarray) -> ErrorModel:
-    """For the splits that the options ask of one call, and allow."""
-    room = max(elements.budget[0] - elements.total, 0) / elements.grain
-    k, gain = int(min(core.options.how_many(elements.total), room)), model.gain
-    if k == 0:
-        return model
-    if core.options.max_depth is not None:
-        gain = gain * elements.splittable()
-    return replace(model, gain=model.gain * favour(model.error, gain, sign, k, core.team))
+    model = prediction.errors
+    gain = model.gain if core.options.max_depth is None else model.gain * elements.splittable()
+    factor = favour(model.error, gain, prediction.sign, k, core.team)
+    return replace(prediction, cancelling=replace(model, gain=model.gain * factor))
 
 
 def moving(core: Core, now: Prediction, mesh: MeshSnapshot, motion: Motion | None) -> Prediction:

@@ -11,7 +11,7 @@ from amr_policy._core import kinds, regions
 from amr_policy._core.driver import Progress, drive
 from amr_policy._core.elements import Elements
 from amr_policy._core.observe import sample
-from amr_policy._core.predict import Prediction
+from amr_policy._core.predict import Prediction, for_splits
 from amr_policy._core.setting import Core
 from amr_policy._core.solving import refine_for_good, with_measured_losses
 from amr_policy._core.state import State
@@ -24,7 +24,9 @@ from amr_policy._support.interrupts import uninterrupted
 
 def refine_once(core: Core, progress: Progress, k: int, tracked: bool) -> Progress:
     """Split the best k elements. If not `tracked`, the mesh alone changes."""
-    goal = Goal(k=min(k, progress.elements.total))
+    elements, goal = progress.elements, Goal(k=min(k, progress.elements.total))
+    paid = int(min(k, max(elements.budget[0] - elements.total, 0) / elements.grain))
+    progress = replace(progress, prediction=for_splits(core, elements, progress.prediction, paid))
     with _changing(core, tracked, several=tracked and core.options.rebalance):
         progress = drive(core, progress, goal)
         if tracked:

@@ -79,7 +79,7 @@ def test_an_adjoint_in_another_space_gives_the_product_of_the_errors(kind, other
     ids=str,
 )
 def test_adapt_and_fit_refine_only_where_both_have_error(kind, options):
-    for call in ["adapt", "fit"] if {"max_dofs", "max_elements"} & set(options) else ["adapt"]:
+    for call in ["adapt"] if {"k", "fraction"} & set(options) else ["adapt", "fit"]:
         mesh = box(8)
         u, z = fill(make(kind, mesh), both), fill(make(kind, mesh), RIGHT)
         before, given = errors(u, adjoint=z).sum(), dict(options)
@@ -98,7 +98,7 @@ def test_adapt_and_fit_refine_only_where_both_have_error(kind, options):
         assert result.dofs <= options.get("max_dofs", np.inf)
 
 
-def test_score_mark_apply_and_adapt_choose_the_same_elements():
+def test_mark_apply_and_adapt_choose_the_same_elements():
     def start():
         mesh = jittered(8)
         u, z = h1(mesh, both), h1(mesh, bump([0.6, 0.4], 0.2))
@@ -106,7 +106,6 @@ def test_score_mark_apply_and_adapt_choose_the_same_elements():
 
     (marked, amr), (applied, second), (adapted, third) = start(), start(), start()
     marks = amr.mark(7).tolist()
-    assert marks == np.argsort(-amr.score())[:7].tolist()
     marked.GeneralRefinement(mfem.intArray(marks))
     assert second.Apply(applied)
     assert third.adapt().refined == 7
@@ -135,6 +134,8 @@ def test_errors_along_different_axes_count_little(shape, cells, order):
     )
     for z, share in (across, UNALIGNED), (against, 1):
         assert errors(u, adjoint=z) == pytest.approx(share * errors(u) * errors(z), rel=1e-3)
+        few, many = (RefinementController(u, adjoint=z, norm="h1", k=k).score() for k in (1, 20))
+        assert np.array_equal(few, many)
 
 
 @pytest.mark.parametrize("kind", ["H1", "complex H1"])
@@ -146,7 +147,7 @@ def test_the_splits_leave_parts_that_cancel(kind, scale):
     z = fill(make(kind, mesh, 1), lambda x: scale * (x[:, 0] - 0.47) ** 3, 1j)
     parts = centres(mesh)[:, 0] - 0.47
     before = parts.sum()
-    parts[RefinementController(u, adjoint=z, norm="h1", k=100).mark(100)] /= 4
+    parts[RefinementController(u, adjoint=z, norm="h1").mark(100)] /= 4
     assert abs(parts.sum()) < 0.2 * before
 
 

@@ -201,6 +201,28 @@ def a_view_of_one_component_and_a_load_in_a_right_hand_side():
     assert seen_by_a_kernel(right).sum() == pytest.approx(1)
 
 
+def an_adjoint_on_the_device_is_read_and_follows():
+    def marks(on_device):
+        mesh = box(16)
+        u, z = h1(mesh, bump([0.5, 0.5], 0.3)), h1(mesh, bump([0.3, 0.6], 0.1))
+        fresh = h1(mesh, bump([0.7, 0.4], 0.1))
+        if on_device:  # then the host has the old values
+            z.UseDevice(True)
+            z.Set(1.0, fresh)
+        else:
+            values(z)[:] = values(fresh)
+        del fresh
+        amr = RefinementController(u, adjoint=z, norm="h1", k=20)
+        chosen = amr.mark(20).tolist()
+        assert amr.adapt().refined == 20
+        assert RefinementController(u, adjoint=z, max_dofs=3000).adapt()
+        return chosen, seen_by_a_kernel(z)
+
+    (chosen, z), (expected, on_host) = marks(True), marks(False)
+    assert chosen == expected
+    assert z == pytest.approx(on_host)
+
+
 def random_programs():
     assert sum(run(seed)["coarsened"] > 0 for seed in range(8)) > 1
 
@@ -218,6 +240,7 @@ PROGRAMS = (
     essential_dofs_on_the_device_follow,
     nodes_in_a_lagrangian_state_move_on_the_device,
     a_view_of_one_component_and_a_load_in_a_right_hand_side,
+    an_adjoint_on_the_device_is_read_and_follows,
     random_programs,
 )
 
