@@ -68,6 +68,14 @@ class Host(Protocol):
     def recall(self, memory: np.ndarray) -> None:
         """The inverse of `memory`."""
 
+    def refinement_flags(self) -> np.ndarray | None:
+        """How each tetrahedron of a conforming mesh is to be bisected; None on other meshes.
+
+        A flag refers to the order of the element's vertices, and is 0 if it has not been set.
+        """
+
+    def set_refinement_flags(self, flags: np.ndarray) -> None: ...
+
     def velocity(self, given: Any) -> Any:
         """The host's own kinds of velocity as an array; anything else as it is."""
 

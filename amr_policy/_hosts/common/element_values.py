@@ -7,10 +7,17 @@ import numpy as np
 from amr_policy._hosts.common import bindings as bind
 
 
+def is_array(given: Any) -> bool:
+    """NumPy's, or a Vector that is not a field."""
+    return isinstance(given, np.ndarray) or (
+        bind.is_a(given, "Vector") and not bind.is_field(given)
+    )
+
+
 class ElementValues:
     """Children inherit their parent's value, and a merged element gets its children's mean."""
 
-    def __init__(self, mesh: Any, given: np.ndarray) -> None:
+    def __init__(self, mesh: Any, given: Any) -> None:
         self._mesh, self._given = mesh, given
         self._taken = np.empty((0, 0))  # what the field was last set from
         constants = bind.library(mesh).L2_FECollection(0, mesh.Dimension())
@@ -35,12 +42,13 @@ class ElementValues:
                 "weight is an array, and the mesh has changed more than once without the "
                 "controller: make a new controller, or give the weight as a GridFunction"
             )
-        if not np.array_equal(self._given, self._taken, equal_nan=True):
-            if self._given.shape != (count,):
+        given = self._given if isinstance(self._given, np.ndarray) else bind.values(self._given)
+        if not np.array_equal(given, self._taken, equal_nan=True):
+            if given.shape != (count,):
                 raise ValueError(
-                    f"weight has shape {self._given.shape}, and the mesh has {count} elements: "
+                    f"weight has shape {given.shape}, and the mesh has {count} elements: "
                     "give a value for each element of the mesh as it is now"
                 )
-            bind.component_view(self._field, write=True)[:, 0] = self._given
-            self._taken = self._given.copy()
+            bind.component_view(self._field, write=True)[:, 0] = given
+            self._taken = given.copy()
         return bind.component_view(self._field)[:, 0].copy()

@@ -12,7 +12,7 @@ from amr_policy._hosts.common.adjoints import Adjoints
 from amr_policy._hosts.common.coefficients import read_scalar, read_velocity
 from amr_policy._hosts.common.conservation import Ledger
 from amr_policy._hosts.common.doubled import Doubled
-from amr_policy._hosts.common.element_values import ElementValues
+from amr_policy._hosts.common.element_values import ElementValues, is_array
 from amr_policy._hosts.common.fluxes import keep_fluxes
 from amr_policy._hosts.common.followers import Followers
 from amr_policy._hosts.common.history import History
@@ -75,8 +75,7 @@ class MFEMHost:
         for given in filter(bind.is_field, by_region):
             read_scalar(given, mesh, program)  # for its clear refusals
             self._tracked.add([given])
-        is_array = isinstance(options.weight, np.ndarray)
-        self._weights = [ElementValues(mesh, options.weight)] if is_array else []
+        self._weights = [ElementValues(mesh, options.weight)] if is_array(options.weight) else []
         checks.check_rebalance(mesh, options.rebalance)
         self.team, self.partitioned = team, bind.is_a(mesh, "ParMesh")
         self.dim, self.sdim = mesh.Dimension(), mesh.SpaceDimension()
@@ -187,6 +186,13 @@ class MFEMHost:
     def recall(self, memory: np.ndarray) -> None:
         if self._mesh.Conforming():
             self._depths.assign(memory[:, 0])
+
+    def refinement_flags(self) -> np.ndarray | None:
+        bisected = self.dim == 3 and tree.splits_without_hanging_nodes(self._mesh)
+        return self._program.refinement_flags(self._mesh) if bisected else None
+
+    def set_refinement_flags(self, flags: np.ndarray) -> None:
+        self._program.set_refinement_flags(self._mesh, flags)
 
     def velocity(self, given: Any) -> Any:
         return read_velocity(self._program, given, self._mesh)

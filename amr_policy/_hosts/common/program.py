@@ -56,6 +56,11 @@ class Program(Protocol):
     def first_is_marked(self, mesh: Any) -> bool:
         """Whether the first tetrahedron has the flag for conforming refinement."""
 
+    def refinement_flags(self, mesh: Any) -> np.ndarray:
+        """Those flags, of a mesh that has only tetrahedra."""
+
+    def set_refinement_flags(self, mesh: Any, flags: np.ndarray) -> None: ...
+
     def tree_elements(self, tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each element of an NCMesh: its kind of split, its number if a leaf, its parent."""
 

@@ -90,6 +90,12 @@ class CxxProgram:
     def first_is_marked(self, mesh: Any) -> bool:
         return mesh.first_is_marked()
 
+    def refinement_flags(self, mesh: Any) -> np.ndarray:
+        return mesh.refinement_flags()
+
+    def set_refinement_flags(self, mesh: Any, flags: np.ndarray) -> None:
+        mesh.set_refinement_flags(flags.tolist())
+
     def tree_elements(self, tree: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return tuple(tree.elements().T)
 

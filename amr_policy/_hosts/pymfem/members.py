@@ -4,6 +4,7 @@ Each is taken from the object's memory, after a check that it is laid out as in 
 """
 
 import ctypes
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -22,6 +23,26 @@ def first_is_marked(mesh: Any) -> bool:
     """Whether a tetrahedron has the flag for conforming refinement, which follows its vertices."""
     numbers = bind.ints(bind.address(mesh.GetElement(0)), 9).tolist()
     return numbers[8] != 0 or numbers[4:8] != list(mesh.GetElementVertices(0))
+
+
+def _flag_pointers(mesh: Any) -> Iterator[ctypes.c_int]:
+    for e in range(mesh.GetNE()):
+        start = bind.address(mesh.GetElement(e))
+        if e == 0 and bind.ints(start, 8)[4:].tolist() != list(mesh.GetElementVertices(0)):
+            raise ValueError(
+                "this version of MFEM lays out a tetrahedron in an unknown way, so its refinement "
+                "flag cannot be saved: call EnsureNCMesh(True) on the mesh"
+            )
+        yield ctypes.c_int.from_address(start + 8 * 4)
+
+
+def refinement_flags(mesh: Any) -> np.ndarray:
+    return np.fromiter((flag.value for flag in _flag_pointers(mesh)), np.int32)
+
+
+def set_refinement_flags(mesh: Any, flags: np.ndarray) -> None:
+    for flag, value in zip(_flag_pointers(mesh), flags.tolist(), strict=True):
+        flag.value = value
 
 
 def _block_array(tree: Any, which: int, width: int, columns: list[int]) -> np.ndarray | None:

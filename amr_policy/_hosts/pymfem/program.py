@@ -23,6 +23,8 @@ class PyMFEMProgram:
     borrowed_true_vector = staticmethod(members.borrowed_true_vector)
     uses_offsets = staticmethod(members.uses_offsets)
     first_is_marked = staticmethod(members.first_is_marked)
+    refinement_flags = staticmethod(members.refinement_flags)
+    set_refinement_flags = staticmethod(members.set_refinement_flags)
     tree_elements = staticmethod(members.tree_elements)
     uneven_splits = staticmethod(members.uneven_splits)
 

@@ -128,6 +128,23 @@ inline void BindMeshChanges(MeshClass &mesh) {
       .Method("NodesUpdated", [](Mesh &m) { m.NodesUpdated(); });
 }
 
+/// For a mesh that has only tetrahedra.
+inline void BindRefinementFlags(MeshClass &mesh) {
+  using mfem::Mesh, mfem::Tetrahedron;
+
+  mesh.Method("refinement_flags",
+              [](Mesh &m) {
+                return Tabulate(m.GetNE(), [&](int e) {
+                  return static_cast<Tetrahedron *>(m.GetElement(e))->GetRefinementFlag();
+                });
+              })
+      .Method("set_refinement_flags", [](Mesh &m, const std::vector<int> &flags) {
+        for (int e = 0; e < m.GetNE(); e++) {
+          static_cast<Tetrahedron *>(m.GetElement(e))->SetRefinementFlag(flags.at(e));
+        }
+      });
+}
+
 /// For copies on which a change is tried, and for single reference elements.
 inline void BindMeshMaking(MeshClass &mesh) {
   using mfem::Mesh;
@@ -150,6 +167,7 @@ inline void BindMesh(py::module_ &library) {
   BindMeshReading(mesh);
   BindMeshLabels(library, mesh);
   BindMeshChanges(mesh);
+  BindRefinementFlags(mesh);
   BindMeshMaking(mesh);
   Class<mfem::SubMesh, mfem::Mesh>(library, "SubMesh").Static("IsSubMesh", [](mfem::Mesh &m) {
     return mfem::SubMesh::IsSubMesh(&m);
