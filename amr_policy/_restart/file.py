@@ -130,6 +130,8 @@ def _write_shared(
     temporary = target.with_name(f".{target.name[:100]}.{token}.tmp")
     try:
         with team.together(), _explained(path):
+            if target.exists() and not target.is_file():  # a rename would destroy a device
+                raise ValueError(f"{path} is not a plain file: give the name of a file to write")
             if team.rank == 0:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 temporary.write_bytes(header)

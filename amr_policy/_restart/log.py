@@ -1,5 +1,6 @@
 """The log: a CSV row for each remesh, from rank 0."""
 
+import ctypes
 import math
 import os
 import zlib
@@ -119,6 +120,7 @@ class Log:
         """A full disk does not end the run."""
         try:
             if self._writes and self._path is None:
+                ctypes.CDLL(None).fflush(None)  # or the row may land inside a line of MFEM's
                 print(data.decode(), end="", flush=True)
             elif self._writes and self._path is not None:
                 with self._path.open(mode) as file:

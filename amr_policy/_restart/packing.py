@@ -17,23 +17,24 @@ import numpy as np
 T = TypeVar("T")
 
 
-def pack(thing: Any, live: Mapping[str, np.ndarray]) -> bytes:
-    """An array that equals one of those `live` is stored as that one's name alone."""
+def pack(thing: Any, live: Mapping[str, np.ndarray], within: Any) -> bytes:
+    """`within` one part of it, an array that equals a `live` one is stored as that one's name."""
     arrays: dict[str, Any] = {}
 
-    def plain(value: Any) -> Any:
+    def plain(value: Any, known: Mapping[str, np.ndarray]) -> Any:
+        known = live if value is within else known
         if dataclasses.is_dataclass(value):
-            return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+            return {f.name: plain(getattr(value, f.name), known) for f in dataclasses.fields(value)}
         if isinstance(value, np.ndarray):
-            name = next((n for n, a in live.items() if np.array_equal(a, value)), None)
+            name = next((n for n, a in known.items() if np.array_equal(a, value)), None)
             if name is None:
                 arrays[name := f"array{len(arrays)}"] = value
             return name
         if isinstance(value, list | tuple):
-            return [plain(each) for each in value]
+            return [plain(each, known) for each in value]
         return value.item() if isinstance(value, np.generic) else value
 
-    tree = np.frombuffer(json.dumps(plain(thing)).encode(), np.uint8)
+    tree = np.frombuffer(json.dumps(plain(thing, {})).encode(), np.uint8)
     np.savez(buffer := io.BytesIO(), tree=tree, **arrays)
     return buffer.getvalue()
 

@@ -1,6 +1,7 @@
-"""`save` and `load`: the state, and enough about the mesh and the fields to know them again."""
+"""`save` and `load`: the state, and what MFEM's own files leave out."""
 
 import json
+import secrets
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +12,13 @@ from amr_policy._core.state import State
 from amr_policy._restart import file
 from amr_policy._restart.log import Mark
 from amr_policy._restart.packing import pack, unpack
+from amr_policy._restart.recognising import NEAR, SAME, Present, Traits, another_mesh
 
 # With another of these, what was remembered is in other units.
 _FIXED = "field", "components", "adjoint", "norm"
 # With another of these, the mesh is made anew at the next call.
 _GOALS = "max_elements", "max_dofs", "tolerance", "min_depth", "max_depth", "weight", "anisotropic"
-_SAME, _NEAR = (
-    1e-12,
-    1e-4,
-)  # relative differences of values in full precision, and in MFEM's default
+_AS_WRITTEN = "read the mesh with refine=0 and fix_orientation=False"
 
 
 @dataclass(frozen=True)
@@ -27,12 +26,12 @@ class Circumstances:
     """Of one rank, when it saved."""
 
     ranks: int
+    stamp: int  # random, and the same in all parts of one save
     settings: str  # JSON
     version: int  # of the mesh
-    moments: np.ndarray  # of all ranks' elements: their number, and their centres' mean and spread
-    centres: np.ndarray
+    traits: Traits
     memory: np.ndarray | None  # the host's
-    sums: np.ndarray  # a row for each live array: its size, its magnitude, and a weighted sum
+    refinement_flags: np.ndarray | None
     log: Mark | None
 
 
@@ -48,82 +47,73 @@ class _Part(_Head):
 
 def save(core: Core, state: State, settings: dict[str, Any], log: Mark | None, target: Any) -> None:
     """Collective."""
-    now, live = _circumstances(core, "save", settings)
-    part = _Part(replace(now, memory=core.host.memory(), log=log), state)
-    file.write(target, pack(part, live), core.team)
+    host, team = core.host, core.team
+    team.agree(call="save")
+    now, stamp = Present.of(core), int(team.max(secrets.randbits(48)))
+    with team.together():
+        lost = host.memory(), host.refinement_flags()
+    head = Circumstances(team.size, stamp, _text(settings), host.version(), now.traits, *lost, log)
+    file.write(target, pack(_Part(head, state), now.live, within=state), team)
 
 
 def load(core: Core, settings: dict[str, Any], source: Any) -> tuple[State, Mark | None]:
-    """The host's memory is set last, once nothing can fail. Collective."""
-    team = core.team
-    now, live = _circumstances(core, "load", settings)
+    """The host is changed last, once nothing can fail. Collective."""
+    host, team = core.host, core.team
+    team.agree(call="load")
+    now, after = Present.of(core), json.loads(_text(settings))
     with team.together(), file.opened(source) as reader:
         data = reader.part(team.rank if team.rank in reader.ranks else reader.ranks[0])
-        then = unpack(_Head, data, live).circumstances
-        _check_same_problem(then, now, reader.name)
-        in_place = then.ranks == team.size and _same_places(then.centres, now.centres, core)
-        memory = then.memory if in_place else _memory_by_place(core, reader, then, now)
-    moved = team.max(not in_place)
-    apart = team.max(_difference(then.sums, now.sums) if in_place else np.inf)
-    usable = apart < _NEAR
+        then = unpack(_Head, data, {}).circumstances
+        now.check_same_mesh(then.traits, reader.name)
+        _check_same_problem(before := json.loads(then.settings), after, reader.name)
+        in_place = then.ranks == team.size and now.in_place(then.traits)
+        memory = then.memory if in_place else _memory_by_place(reader, then, now)
+    if sum(team.max([then.stamp, -then.stamp])):
+        raise ValueError(
+            "the ranks were given files from different calls of save(), as when a job is killed "
+            "while it saves: give every rank its file of one checkpoint"
+        )
+    cause: str | None
+    flags, apart = None, np.inf
+    if team.max(not in_place):
+        cause = (
+            f"the mesh was saved on {then.ranks} rank(s), and its elements are now numbered or "
+            "shared out in another way"
+        )
+    else:
+        flags, apart, cause = _compare(core, then, now)
+    usable = apart < NEAR
 
     def changed(name: str, value: Any) -> Any:
         """Versions count the changes of a mesh within one process."""
         if name != "version" or value is None:
             return value
-        return now.version if usable and value == then.version else -1
+        return host.version() if usable and value == then.version else -1
 
     with team.together():  # the user may have made warnings errors
-        state = unpack(_Part, data, live, changed).state
-        if moved:
-            _warn(core, f"the mesh was saved on {then.ranks} rank(s), and its elements are now "
-                  "numbered or shared out in another way")  # fmt: skip
-        elif apart > _SAME:
-            _warn(core, "the mesh or the field differs from what it was at save(), perhaps since "
-                  "it was written with too few digits, where 17 are needed")  # fmt: skip
-    before, after = json.loads(then.settings), json.loads(now.settings)
+        state = unpack(_Part, data, now.live, changed).state
+        if cause:
+            core.warn(
+                f"the restart is not exact, because {cause}. The run goes on soundly, but its "
+                "meshes may differ from those of an unbroken run"
+            )
     if not usable:
         state = replace(state, steadiness=State().steadiness, watch=None)
     if any(before.get(name) != after.get(name) for name in _GOALS):
         state = State(applied=state.applied, calls=state.calls)
     if memory is not None:
-        core.host.recall(memory)
+        host.recall(memory)
+    if flags is not None:
+        host.set_refinement_flags(flags)
     return state, then.log
 
 
-def _circumstances(
-    core: Core, call: str, settings: dict[str, Any]
-) -> tuple[Circumstances, dict[str, np.ndarray]]:
-    """And the live arrays, which the user saves."""
-    host, team = core.host, core.team
-    team.agree(call=call)
-    host.refresh()
-    with team.together():
-        fields = host.fields() + host.adjoints()
-    live = {f"field{k}": field.function.values for k, field in enumerate(fields)}
-    live["points"], centres = host.points(), core.elements().frames.centre
-    count, *total = team.sum(np.array([len(centres), *centres.sum(axis=0)]))
-    mean = np.array(total) / count
-    spread = np.sqrt(team.sum(np.square(centres - mean).sum(axis=0)) / count)
-    sums = [
-        (a.size, np.abs(a).sum(), np.sum(a * np.sin(np.arange(a.size)).reshape(a.shape)))
-        for a in live.values()
-    ]
-    # A parallel run may go on in serial.
-    text = json.dumps(settings).replace('"Par', '"')
-    moments = np.concatenate([[count], mean, spread])
-    now = Circumstances(
-        team.size, text, host.version(), moments, centres, None, np.array(sums), None
-    )
-    return now, live
+def _text(settings: dict[str, Any]) -> str:
+    """A parallel run may go on in serial."""
+    return json.dumps(settings).replace('"Par', '"')
 
 
-def _check_same_problem(then: Circumstances, now: Circumstances, name: str) -> None:
-    before, after = json.loads(then.settings), json.loads(now.settings)
-    if then.moments[0] != now.moments[0] or then.moments.shape != now.moments.shape:
-        raise _another_mesh(name, f"{then.moments[0]:.0f} elements, not {now.moments[0]:.0f}")
-    if np.abs(then.moments - now.moments).max() > _NEAR * np.abs(now.moments[1:]).max():
-        raise _another_mesh(name, "its elements in other places")
+def _check_same_problem(before: dict[str, Any], after: dict[str, Any], name: str) -> None:
     for option in _FIXED:
         if before.get(option) != after.get(option):
             raise ValueError(
@@ -132,28 +122,39 @@ def _check_same_problem(then: Circumstances, now: Circumstances, name: str) -> N
             )
 
 
-def _another_mesh(name: str, had: str) -> ValueError:
-    return ValueError(
-        f"{name} was saved for another mesh, which had {had}: load the mesh and the fields that "
-        "were saved with it, and make the controller on those"
+def _compare(
+    core: Core, then: Circumstances, now: Present
+) -> tuple[np.ndarray | None, float, str | None]:
+    """For a mesh whose elements are all in place. Collective.
+
+    Returns the refinement flags to restore, how far the live arrays are from what they were, and
+    why the restart is not exact. By default MFEM marks the longest edges of a conforming mesh when
+    it reads it. That turns the elements, and a field that is read next no longer fits them.
+    """
+    team, saved = core.team, then.refinement_flags
+    with team.together():
+        flags = None if saved is None else core.host.refinement_flags()
+    turned = then.memory is not None and now.turned(then.traits)
+    marked = flags is not None and bool(flags.any())
+    remarked = flags is not None and saved is not None and bool((flags != saved).any())
+    facts = turned, not now.turnable, marked, remarked, *now.differences(then.traits)
+    turned, fragile, marked, remarked, moved, apart = team.max(np.array(facts, float))
+    if turned and fragile:
+        raise ValueError(
+            "MFEM has reordered the vertices of the elements while it read the mesh, so the fields "
+            f"that were read onto it are wrong: {_AS_WRITTEN}, and then the fields again"
+        )
+    if turned or (marked and remarked):
+        return None, apart, f"MFEM has marked the mesh for refinement anew: {_AS_WRITTEN}"
+    cause = (
+        "the mesh or the field differs from what it was at save(), perhaps since it was written "
+        "with too few digits, where 17 are needed"
     )
+    return saved if remarked and moved < NEAR else None, apart, cause if apart > SAME else None
 
 
-def _reach(core: Core) -> np.ndarray:
-    """How far each element's centre may be from where it was saved, for want of digits."""
-    return 0.1 / np.linalg.norm(core.elements().frames.inverse, axis=2).max(axis=1, initial=0)
-
-
-def _same_places(then: np.ndarray, now: np.ndarray, core: Core) -> bool:
-    return then.shape == now.shape and bool((np.abs(then - now).max(axis=1) <= _reach(core)).all())
-
-
-def _memory_by_place(
-    core: Core, reader: file.Reader, then: Circumstances, now: Circumstances
-) -> np.ndarray | None:
+def _memory_by_place(reader: file.Reader, then: Circumstances, now: Present) -> np.ndarray | None:
     """Find this rank's elements among those of all the ranks that saved."""
-    from scipy.spatial import KDTree
-
     if len(reader.ranks) < then.ranks:
         if then.memory is None:
             return None
@@ -161,28 +162,14 @@ def _memory_by_place(
             f"{reader.name} holds the depths of one rank's elements, and the mesh is now shared "
             "out in another way: keep the partition, or give save() the same path on all ranks"
         )
-    reach, found = _reach(core), np.zeros(len(now.centres), np.bool_)
+    found = np.zeros(len(now.reach), np.bool_)
     memory = None if then.memory is None else np.zeros((len(found), *then.memory.shape[1:]))
     for rank in reader.ranks:
         theirs = unpack(_Head, reader.part(rank), {}).circumstances
-        distance, nearest = KDTree(theirs.centres).query(now.centres)
-        found |= (here := distance <= reach)
+        here, there = now.find(theirs.traits)
+        found |= here
         if memory is not None and theirs.memory is not None:
-            memory[here] = theirs.memory[nearest[here]]
+            memory[here] = theirs.memory[there]
     if not found.all():
-        raise _another_mesh(reader.name, "its elements in other places")
+        raise another_mesh(reader.name)
     return memory
-
-
-def _difference(then: np.ndarray, now: np.ndarray) -> float:
-    if then.shape != now.shape or (then[:, 0] != now[:, 0]).any():
-        return np.inf
-    apart = np.abs(then[:, 1:] - now[:, 1:]).max(axis=1) / (then[:, 1] + now[:, 1] + 1e-300)
-    return float(np.nan_to_num(apart.max(), nan=np.inf))
-
-
-def _warn(core: Core, cause: str) -> None:
-    core.warn(
-        f"the restart is not exact, because {cause}. The run goes on soundly, but its meshes may "
-        "differ from those of an unbroken run"
-    )
