@@ -4,6 +4,7 @@
 #include "amr_policy/controller.hpp"
 #include "amr_policy/detail/calls.hpp"
 #include "amr_policy/detail/conversions.hpp"
+#include "amr_policy/detail/streams.hpp"
 
 namespace amr_policy {
 
@@ -73,6 +74,28 @@ mfem::Vector RefinementController::Score(const Velocity &velocity, std::optional
   });
 }
 
+mfem::Vector RefinementController::Errors() {
+  return detail::InPython([&] {
+    return detail::CopyAs<mfem::Vector, double>(detail::Held(controller_).attr("errors")());
+  });
+}
+
+void RefinementController::Save(const std::string &path) {
+  detail::InPython([&] { detail::Held(controller_).attr("save")(detail::Path(path)); });
+}
+
+void RefinementController::Save(std::ostream &stream) {
+  detail::InPython([&] { detail::Held(controller_).attr("save")(detail::AsFile(stream)); });
+}
+
+void RefinementController::Load(const std::string &path) {
+  detail::InPython([&] { detail::Held(controller_).attr("load")(detail::Path(path)); });
+}
+
+void RefinementController::Load(std::istream &stream) {
+  detail::InPython([&] { detail::Held(controller_).attr("load")(detail::AsFile(stream)); });
+}
+
 void RefinementController::Reset() {
   detail::InPython([&] { detail::Held(controller_).attr("Reset")(); });
 }
@@ -81,6 +104,19 @@ int RefinementController::ApplyImpl(mfem::Mesh &mesh) {
   const bool refined = detail::InPython(
       [&] { return detail::Held(controller_).attr("Apply")(detail::Wrap(&mesh)).cast<bool>(); });
   return refined ? CONTINUE + REFINED : STOP;
+}
+
+const mfem::Vector &ErrorEstimator::GetLocalErrors() {
+  detail::InPython([&] {
+    const pybind11::object &controller = detail::Held(controller_.controller_);
+    const auto version = controller.attr("version")().cast<long long>();
+    if (version_ == version) return;
+    const pybind11::object errors = controller.attr("errors")();
+    total_ = controller.attr("total")(errors).cast<double>();
+    errors_ = detail::CopyAs<mfem::Vector, double>(errors);
+    version_ = version;
+  });
+  return errors_;
 }
 
 }  // namespace amr_policy

@@ -1,8 +1,9 @@
-// The controller's options. They have the names, defaults and checks of the Python class.
+// The controller's options.
 #pragma once
 
 #include <functional>
 #include <initializer_list>
+#include <limits>
 #include <map>
 #include <mfem.hpp>
 #include <optional>
@@ -12,13 +13,15 @@
 #include <variant>
 #include <vector>
 
+#include "amr_policy/arguments.hpp"
+
 static_assert(MFEM_VERSION >= 40800, "amr_policy needs MFEM 4.8 or later");
 static_assert(std::is_same_v<mfem::real_t, double>, "amr_policy needs MFEM in double precision");
 
 namespace amr_policy {
 
 /// A number, one for each element attribute, a Coefficient, a GridFunction, or a function of an
-/// element's centre.
+/// element's centre. A weight may also be a Vector with a value for each element.
 struct ByRegion {
   using ByAttribute = std::map<int, double>;
   using Function = std::function<double(const mfem::Vector &)>;
@@ -31,28 +34,41 @@ struct ByRegion {
   ByRegion(mfem::Coefficient &coefficient) : value(&coefficient) {}
   /// A scalar field on the controller's mesh. It must outlive the controller too.
   ByRegion(const mfem::GridFunction &field) : value(&field) {}
+  /// A weight for each element of this rank, which must outlive the controller too. The
+  /// controller carries a copy through each remesh, and reads the Vector again if you change it.
+  template <class V,
+            std::enable_if_t<std::is_same_v<std::remove_const_t<V>, mfem::Vector>, int> = 0>
+  ByRegion(V &values) : value(static_cast<const mfem::Vector *>(&values)) {}
   template <class F,
             class = std::enable_if_t<std::is_invocable_r_v<double, F, const mfem::Vector &>>>
   ByRegion(F function) : value(Function(std::move(function))) {}
 
   std::variant<std::monostate, double, ByAttribute, mfem::Coefficient *, const mfem::GridFunction *,
-               Function>
+               Function, const mfem::Vector *>
       value;
 };
 
+/// For Options::remesh_cost: measure it by the clock during the run.
+inline constexpr double kAuto = std::numeric_limits<double>::lowest();
+
+// Programs may list the members in order, so a new one goes at the end, and has an initialiser.
+
+/// What a controller is to do. The names, defaults and checks are those of the Python class.
 struct Options {
   /// A shipped name or the path of an .onnx file.
   std::string policy = "default";
-  /// Adapt() and Apply() refine this many elements, or this share of them, once. With no option
-  /// for the size at all, a tenth.
+  /// Adapt() and Apply() refine this many elements, once.
   std::optional<long long> k;
+  /// Or this share of the elements. With no option for the size at all, a tenth.
   std::optional<double> fraction;
   /// Adapt() makes the smallest mesh whose predicted error, in `norm`, is below this.
   std::optional<double> tolerance;
   /// A cap in any mode. Alone, Adapt() makes the best mesh within it.
   std::optional<long long> max_elements;
-  /// Elements are refined to the one, and not beyond the other.
-  ByRegion min_depth = 0, max_depth;
+  /// Elements are refined at least this often.
+  ByRegion min_depth = 0;
+  /// Elements are refined at most this often.
+  ByRegion max_depth;
   /// A factor on each element's squared error.
   ByRegion weight;
   /// Whether quads and hexes may be split along some axes only. The depths then limit each axis.
@@ -67,7 +83,8 @@ struct Options {
   int threads = 1;
   /// Whether a nonconforming ParMesh is rebalanced after it has changed.
   bool rebalance = false;
-  /// What a remesh and your rebuild cost, in solver steps. Step() weighs it.
+  /// What a remesh and your rebuild cost, in solver steps. Step() weighs it. With
+  /// amr_policy::kAuto it is measured by the clock.
   double remesh_cost = 40;
   /// The simulated time between the remeshes of Step(), if it is not to choose.
   std::optional<double> interval;
@@ -75,6 +92,16 @@ struct Options {
   /// Ranks that each have a serial mesh, and share k and budgets. A ParMesh brings its own.
   MPI_Comm comm = MPI_COMM_NULL;
 #endif
+  /// Your solution of the adjoint problem for one output: a field on the same mesh, or a list
+  /// beside a list. The mesh is then made for that output, and `tolerance` and the estimated errors
+  /// are those of the output. It is tracked, and must outlive the controller.
+  Fields adjoint = {};
+  /// Like `max_elements`, in true dofs of the field's space, or their sum for a list.
+  std::optional<long long> max_dofs = {};
+  /// The time at which the run ends. Step() spends nothing on later times.
+  std::optional<double> end = {};
+  /// A path, or "-" for standard output, that gets a CSV row for each remesh from rank 0.
+  std::string log = {};
 };
 
 }  // namespace amr_policy

@@ -28,6 +28,10 @@ inline py::object Number(double value) {
   return py::float_(value);
 }
 
+inline py::object Path(const std::string &path) {
+  return py::module_::import("os").attr("fsdecode")(py::bytes(path));
+}
+
 /// A function of one point as one of (n, sdim) centres.
 inline py::object OfCentres(ByRegion::Function function) {
   return py::cpp_function([function = std::move(function)](const Dense<double> &centres) {
@@ -54,6 +58,7 @@ inline py::object ToPython(const ByRegion &option) {
                         },
                         [](mfem::Coefficient *coefficient) { return View(coefficient); },
                         [](const mfem::GridFunction *field) { return Wrap(field); },
+                        [](const mfem::Vector *values) { return Wrap(values); },
                         [](const ByRegion::Function &function) { return OfCentres(function); },
                     },
                     option.value);
@@ -89,7 +94,7 @@ inline py::object Components(const std::vector<std::vector<int>> &components, bo
 /// The keyword arguments of the Python class.
 inline py::dict ToPython(const Options &options, bool is_list) {
   py::dict result;
-  result["policy"] = py::module_::import("os").attr("fsdecode")(py::bytes(options.policy));
+  result["policy"] = Path(options.policy);
   result["k"] = options.k;
   result["fraction"] = options.fraction;
   result["tolerance"] = options.tolerance;
@@ -104,7 +109,12 @@ inline py::dict ToPython(const Options &options, bool is_list) {
   result["threads"] = options.threads;
   result["rebalance"] = options.rebalance;
   result["remesh_cost"] = options.remesh_cost;
+  if (options.remesh_cost == kAuto) result["remesh_cost"] = "auto";
   result["interval"] = options.interval;
+  if (!options.adjoint.each.empty()) result["adjoint"] = ToPython(options.adjoint);
+  result["max_dofs"] = options.max_dofs;
+  result["end"] = options.end;
+  if (!options.log.empty()) result["log"] = Path(options.log);
 #ifdef MFEM_USE_MPI
   if (options.comm != MPI_COMM_NULL) result["comm"] = Communicator(options.comm);
 #endif
@@ -120,9 +130,10 @@ inline py::dict Ahead(const Velocity &velocity, std::optional<double> horizon, d
 }
 
 inline AdaptResult ToResult(const py::object &result) {
-  return {result.attr("refined").cast<long long>(), result.attr("coarsened").cast<long long>(),
+  return {result.attr("refined").cast<long long>(),  result.attr("coarsened").cast<long long>(),
           result.attr("elements").cast<long long>(), result.attr("reason").cast<std::string>(),
-          result.attr("smallest").cast<double>()};
+          result.attr("smallest").cast<double>(),    result.attr("error").cast<double>(),
+          result.attr("dofs").cast<long long>(),     result.attr("trigger").cast<std::string>()};
 }
 
 template <class Container, class Entry>
