@@ -132,12 +132,13 @@ class Launcher:
         run(CXX, "-shared", "-fPIC", HERE / "yielding.cpp", "-ldl", "-o", library)
         return cls(mfem.mpiexec, library)
 
-    def run(self, ranks, *command, **variables):
+    def run(self, ranks, *command, cwd=None, **variables):
         variables |= {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
         variables["MPIEXEC_TIMEOUT"] = os.environ.get("MPIEXEC_TIMEOUT", "600")
         if "ASAN_OPTIONS" not in os.environ:  # the sanitizer must be the first library
             variables["LD_PRELOAD"] = str(self.preload)
-        return run(self.mpiexec, "-n", ranks, *command, env=bare_environment() | variables)
+        environment = bare_environment() | variables
+        return run(self.mpiexec, "-n", ranks, *command, cwd=cwd, env=environment)
 
 
 @dataclass(frozen=True)
@@ -152,15 +153,20 @@ class Driver:
         flags = ["-DPARALLEL"] if launcher else []
         return cls(build_program(mfem, "driver", folder, definitions, *flags), launcher)
 
+    @property
+    def folder(self):
+        """In which it runs."""
+        return self.program.parent
+
     def play(self, script, ranks=1, **variables):
         """For each line, a reply from each rank. What the program prints is left in `output`."""
-        folder = self.program.parent
+        folder = self.folder
         (folder / "script").write_text("\n".join(script) + "\n")
         command = [self.program, folder / "script", folder / "replies"]
         if self.launcher:
-            output = self.launcher.run(ranks, *command, **variables)
+            output = self.launcher.run(ranks, *command, cwd=folder, **variables)
         else:
-            output = run(*command, env=bare_environment() | variables)
+            output = run(*command, cwd=folder, env=bare_environment() | variables)
         (folder / "output").write_text(output)
         texts = [(folder / f"replies.{rank}").read_text() for rank in range(ranks)]
         return list(zip(*(map(json.loads, text.splitlines()) for text in texts), strict=True))

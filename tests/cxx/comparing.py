@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
@@ -12,7 +13,14 @@ _IN_PARALLEL = "on the serial mesh before partitioning it"
 
 @cache
 def expected(script):
-    return list(twin.play(script))
+    with TemporaryDirectory() as folder:
+        return play_in(folder, script)
+
+
+def play_in(folder, script):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        return list(twin.play(script))
 
 
 def play_all(driver, scripts, ranks=1, device=None):
@@ -29,25 +37,38 @@ def refusals(replies):
     return [[reply["value"]["refused"] for reply in by_rank] for by_rank in refused]
 
 
-def assert_alike(script, replies, ordered=True):
+def assert_alike(script, replies, ordered=True, twins=None):
     """With `ordered` the elements must also be numbered alike."""
-    for line, by_rank, wanted in zip(script, replies, expected(tuple(script)), strict=True):
+    twins = twins or expected(tuple(script))
+    for line, by_rank, wanted in zip(script, replies, twins, strict=True):
         assert all(reply["value"] == by_rank[0]["value"] for reply in by_rank), line
         value = by_rank[0]["value"]
         if isinstance(value, dict):
             value = {"refused": re.sub(r"^on rank \d+: ", "", value["refused"])}
         if isinstance(value, list):
-            value = [pytest.approx(x, rel=1e-9) if isinstance(x, float) else x for x in value]
+            value = list(map(_approximately, value))
         assert value == wanted["value"], line
         said = {reply["warnings"].replace(_IN_PARALLEL, "first") for reply in by_rank}
         assert said - {""} == {wanted["warnings"]} - {""}, line
         rows = [row for reply in by_rank for row in reply["rows"]], wanted["rows"]
         got, want = (np.array(each if ordered else sorted(each, key=_place)) for each in rows)
         assert got.shape == want.shape, line
-        if line.startswith("score"):  # they are rounded to 16 bits
+        if line.startswith(("score", "errors", "estimate")):  # they are rounded to 16 bits
             np.testing.assert_allclose(got, want, 1e-4, 1e-9 * want[:, -1].max(), err_msg=line)
         else:
             np.testing.assert_allclose(got, want, 1e-9, 1e-9, err_msg=line)
+
+
+def _approximately(entry):
+    """An estimated error is in a list of its own, and rounded as the scores are."""
+    if isinstance(entry, list):
+        return pytest.approx(entry, rel=1e-4)
+    return pytest.approx(entry, rel=1e-9) if isinstance(entry, float) else entry
+
+
+def as_one(replies):
+    """Replies by rank in the twin's form, with the rows of one rank after another."""
+    return [each[0] | {"rows": [row for one in each for row in one["rows"]]} for each in replies]
 
 
 def _place(row):

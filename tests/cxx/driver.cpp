@@ -21,6 +21,8 @@
 #include <iterator>
 #include <sstream>
 
+#include "released.hpp"
+
 #ifdef PARALLEL
 #define PAR(Class) mfem::Par##Class
 #else
@@ -57,19 +59,42 @@ std::string Quoted(const std::string &text) {
 }
 
 Reply Say(const amr_policy::AdaptResult &r) {
-  return {List(r.refined, r.coarsened, r.elements, Quoted(r.reason), r.smallest, int(bool(r))), {}};
+  const std::string error = std::isnan(r.error) ? "[]" : List(r.error);
+  return {List(r.refined, r.coarsened, r.elements, Quoted(r.reason), r.smallest, int(bool(r)),
+               r.dofs, Quoted(r.trigger), error),
+          {}};
+}
+
+/// A file of this rank's own. In a path, %r stands for the rank too.
+std::string OfRank(const std::string &stem) { return stem + "." + std::to_string(rank); }
+
+std::string WithRank(std::string path) {
+  const std::size_t at = path.find("%r");
+  return at == std::string::npos ? path : path.replace(at, 2, std::to_string(rank));
 }
 
 /// The program's own kind of mesh, which the header has never heard of.
 struct OwnMesh : PAR(Mesh) {
 #ifdef PARALLEL
   OwnMesh(mfem::Mesh &whole, MPI_Comm comm, int *owners) : ParMesh(comm, whole, owners) {}
+  OwnMesh(std::istream &part, MPI_Comm comm) : ParMesh(comm, part, false, 1, false) {}
 #else
   explicit OwnMesh(mfem::Mesh &whole) : Mesh(whole) {}
+  explicit OwnMesh(std::istream &file) : Mesh(file, 1, 0, false) {}
 #endif
 };
 
 #ifdef PARALLEL
+/// The program's own communicator.
+MPI_Comm Reversed() {
+  static const MPI_Comm reversed = [] {
+    MPI_Comm comm;
+    MPI_Comm_split(MPI_COMM_WORLD, 0, -rank, &comm);
+    return comm;
+  }();
+  return reversed;
+}
+
 /// The rank of each element, or nothing if that is left to METIS.
 std::vector<int> Owners(const mfem::Mesh &whole, const std::string &how) {
   std::vector<int> owners;
@@ -86,21 +111,8 @@ std::vector<int> Owners(const mfem::Mesh &whole, const std::string &how) {
 /// All that lives on one mesh. It goes in the reverse order of its making.
 class Scene {
  public:
-  explicit Scene(const Words &w) {  // FILE HAS_TREE CURVATURE [PARTITION]
-    mfem::Mesh whole(w[1].c_str(), 1, 1);
-    if (std::stoi(w[3])) whole.SetCurvature(std::stoi(w[3]));
-    if (std::stoi(w[2])) whole.EnsureNCMesh(true);
-#ifdef PARALLEL
-    static const MPI_Comm reversed = [] {  // the program's own communicator
-      MPI_Comm comm;
-      MPI_Comm_split(MPI_COMM_WORLD, 0, -rank, &comm);
-      return comm;
-    }();
-    std::vector<int> owners = Owners(whole, w.size() > 4 ? w[4] : "even");
-    mesh_ = &Make<OwnMesh>(whole, reversed, owners.empty() ? nullptr : owners.data());
-#else
-    mesh_ = &Make<OwnMesh>(whole);
-#endif
+  explicit Scene(const Words &w) {
+    mesh_ = w[0] == "mesh" ? NewMesh(w) : w[0] == "written_mesh" ? Written(w[1]) : Collected(w[1]);
     sdim_ = mesh_->SpaceDimension();
     inside_.Set3(0.21, 0.17, 0.13);
   }
@@ -141,8 +153,22 @@ class Scene {
       fields_.erase(w[1]);
     } else if (command == "update") {
       for (auto &entry : fields_) entry.second->FESpace()->Update(), entry.second->Update();
-    } else if (command == "controller") {
-      AddController(rest);
+    } else if (command == "weights") {
+      SetWeights(std::stod(w[1]));
+    } else if (command == "write") {
+      Write(w[1]);
+    } else if (command == "collect") {
+      Collect(w[1]);
+    } else if (command == "read") {
+      Read(w[1]);
+    } else if (command == "controller" || command == "estimator") {
+      AddController(rest, command == "estimator");
+    } else if (command.rfind("estimate", 0) == 0 || command == "threshold") {
+      return Estimate(command);
+    } else if (command.rfind("save", 0) == 0 || command.rfind("load", 0) == 0) {
+      return SaveOrLoad(command, WithRank(w[1]));
+    } else if (command == "released") {
+      return {List(int(WorksAsReleased(*fields_.at(w[1])))), {}};
     } else if (command == "track") {
       for (const std::string &name : rest) Controller().Track(*vectors_.at(name));
     } else if (command == "dump") {
@@ -159,6 +185,78 @@ class Scene {
     const auto made = std::make_shared<T>(std::forward<Arguments>(arguments)...);
     kept_.push_back(made);
     return *made;
+  }
+
+  PAR(Mesh) * NewMesh(const Words &w) {  // FILE HAS_TREE CURVATURE [PARTITION]
+    mfem::Mesh whole(w[1].c_str(), 1, 1);
+    if (std::stoi(w[3])) whole.SetCurvature(std::stoi(w[3]));
+    if (std::stoi(w[2])) whole.EnsureNCMesh(true);
+#ifdef PARALLEL
+    std::vector<int> owners = Owners(whole, w.size() > 4 ? w[4] : "even");
+    return &Make<OwnMesh>(whole, Reversed(), owners.empty() ? nullptr : owners.data());
+#else
+    return &Make<OwnMesh>(whole);
+#endif
+  }
+
+  void Write(const std::string &stem) {
+    std::ofstream file(OfRank(stem + ".mesh"));
+    file.precision(17);
+#ifdef PARALLEL
+    mesh_->ParPrint(file);
+#else
+    mesh_->Print(file);
+#endif
+    for (auto &[name, field] : fields_) {
+      std::ofstream values(OfRank(stem + "." + name));
+      values.precision(17);
+      field->Save(values);
+    }
+  }
+
+  PAR(Mesh) * Written(const std::string &stem) {
+    std::ifstream file(OfRank(stem + ".mesh"));
+#ifdef PARALLEL
+    return &Make<OwnMesh>(file, Reversed());
+#else
+    return &Make<OwnMesh>(file);
+#endif
+  }
+
+  void Collect(const std::string &stem) {
+    mfem::VisItDataCollection collection(stem, mesh_);
+    for (auto &[name, field] : fields_) collection.RegisterField(name, field);
+    collection.SetPrecision(17);
+#ifdef PARALLEL
+    collection.SetFormat(mfem::DataCollection::PARALLEL_FORMAT);
+#endif
+    collection.Save();
+  }
+
+  PAR(Mesh) * Collected(const std::string &stem) {
+#ifdef PARALLEL
+    collection_ = &Make<mfem::VisItDataCollection>(Reversed(), stem);
+#else
+    collection_ = &Make<mfem::VisItDataCollection>(stem);
+#endif
+    collection_->Load();
+    return static_cast<PAR(Mesh) *>(collection_->GetMesh());
+  }
+
+  void Read(const std::string &stem) {
+    for (auto &[name, field] : fields_) {
+      std::ifstream file(OfRank(stem + "." + name));
+      static_cast<Vector &>(*field) =
+          collection_ ? Vector(*collection_->GetField(name)) : Vector(Field(mesh_, file));
+    }
+  }
+
+  /// A value for each element, by its place.
+  void SetWeights(double slope) {
+    weights_.SetSize(mesh_->GetNE());
+    weights_.HostWrite();
+    for (int e = 0; e < weights_.Size(); e++) weights_[e] = 1 + slope * Point(e)[0] * Point(e)[0];
+    weights_.ReadWrite();  // on a device, if there is one
   }
 
   amr_policy::RefinementController &Controller() { return *controller_; }
@@ -271,14 +369,15 @@ class Scene {
     if (text == "function") return rising;
     if (text == "coefficient") return Make<mfem::FunctionCoefficient>(rising);
     if (fields_.count(text)) return *fields_.at(text);
+    if (text == "array") return weights_;
     if (text == "attributes") return {{1, 2}, {2, 1}};
     if (text == "throws") return [](const Vector &) -> double { throw std::bad_cast(); };
     return std::stod(text);
   }
 
-  void AddController(const Words &words) {  // FIELD... OPTION=VALUE...
+  void AddController(const Words &words, bool as_estimator) {  // FIELD... OPTION=VALUE...
     amr_policy::Options options;
-    std::vector<amr_policy::Field> fields;
+    std::vector<amr_policy::Field> fields, adjoints;
     for (const std::string &word : words) {
       const std::size_t at = word.find('=');
       const std::string key = word.substr(0, at), text = word.substr(at + 1);
@@ -297,7 +396,13 @@ class Scene {
       if (key == "norm") options.norm = text;
       if (key == "component") options.components.push_back({std::stoi(text)});
       if (key == "threads") options.threads = std::stoi(text);
-      if (key == "remesh_cost") options.remesh_cost = std::stod(text);
+      if (key == "remesh_cost") {
+        options.remesh_cost = text == "auto" ? amr_policy::kAuto : std::stod(text);
+      }
+      if (key == "adjoint") adjoints.push_back(observable_.at(text));
+      if (key == "max_dofs") options.max_dofs = std::stoi(text);
+      if (key == "end") options.end = std::stod(text);
+      if (key == "log") options.log = text;
       if (key == "interval") options.interval = std::stod(text);
 #ifdef PARALLEL
       if (key == "rebalance") options.rebalance = true;
@@ -306,9 +411,40 @@ class Scene {
     }
     amr_policy::Fields observed(fields);
     observed.is_list = fields.size() > 1;
+    options.adjoint = adjoints;
+    options.adjoint.is_list = adjoints.size() > 1;
+    if (as_estimator) {
+      estimator_ = &Make<amr_policy::ErrorEstimator>(observed, options);
+      refiner_ = &Make<mfem::ThresholdRefiner>(*estimator_);
+      return;
+    }
     controller_ = &Make<amr_policy::RefinementController>(observed, options);
     static std::shared_ptr<void> survivor;  // of its mesh, of MPI and of main()
     survivor = kept_.back();
+  }
+
+  Reply Estimate(const std::string &command) {
+    if (command == "threshold") return {List(int(refiner_->Apply(*mesh_))), {}};
+    if (command == "estimate_anew") refiner_->Reset();
+    const std::vector<Row> rows = Placed(estimator_->GetLocalErrors());
+    return {List(List(estimator_->GetTotalError())), rows};
+  }
+
+  /// In a stream, the controller lies between data of the program's own.
+  Reply SaveOrLoad(const std::string &command, const std::string &path) {
+    if (command == "save") Controller().Save(path);
+    if (command == "load") Controller().Load(path);
+    if (command == "save_stream") {
+      std::ofstream stream(path, std::ios::binary);
+      Controller().Save(stream << "before\n");
+      stream << "after\n";
+    }
+    if (command != "load_stream") return {};
+    std::ifstream stream(path, std::ios::binary);
+    std::string before, after;
+    Controller().Load(stream >> before);
+    stream >> after;
+    return {List(Quoted(before), Quoted(after)), {}};
   }
 
   amr_policy::Velocity Velocity(const std::string &kind) {
@@ -344,11 +480,9 @@ class Scene {
       const auto marks = amr.Mark(std::stoi(w[1]), velocity, horizon, wave_speed);
       for (int e : marks) reply.rows.push_back(Point(e));
     } else if (w[0] == "score") {
-      const Vector scores = amr.Score(velocity, horizon, wave_speed);
-      scores.HostRead();
-      for (int e = 0; e < scores.Size(); e++) {
-        reply.rows.emplace_back(Point(e)).push_back(scores[e]);
-      }
+      reply.rows = Placed(amr.Score(velocity, horizon, wave_speed));
+    } else if (w[0] == "errors") {
+      reply.rows = Placed(amr.Errors());
     } else if (w[0] == "apply" || w[0] == "apply_elsewhere") {
       mfem::MeshOperator &refiner = amr;
       mfem::Mesh other = mfem::Mesh::MakeCartesian1D(2);
@@ -366,6 +500,13 @@ class Scene {
     Vector x;
     mesh_->GetElementTransformation(e)->Transform(inside_, x);
     return {x.begin(), x.end()};
+  }
+
+  std::vector<Row> Placed(const Vector &values) {
+    std::vector<Row> rows;
+    values.HostRead();
+    for (int e = 0; e < values.Size(); e++) rows.emplace_back(Point(e)).push_back(values[e]);
+    return rows;
   }
 
   Reply Dump() {
@@ -388,16 +529,20 @@ class Scene {
   }
 
   std::vector<std::shared_ptr<void>> kept_;
-  OwnMesh *mesh_;
+  PAR(Mesh) * mesh_;
+  mfem::VisItDataCollection *collection_ = nullptr;
   int sdim_;
   double front_[4] = {};
   mfem::IntegrationPoint inside_;
   std::map<std::string, Field *> fields_;
   std::map<std::string, mfem::QuadratureFunction *> quadratures_;
   std::map<std::string, Vector *> vectors_;
+  Vector &weights_ = *(vectors_["array"] = &Make<Vector>());
   std::map<std::string, amr_policy::Field> observable_;
   std::function<bool()> forms_fit_ = [] { return true; };
   amr_policy::RefinementController *controller_ = nullptr;
+  amr_policy::ErrorEstimator *estimator_ = nullptr;
+  mfem::ThresholdRefiner *refiner_ = nullptr;
 };
 
 /// What a library must leave alone: signal handlers, the locale, and floating-point traps.
@@ -461,7 +606,7 @@ Reply Play(const Words &w, const std::string &line) {
     return std::async(std::launch::async, Play, Words(w.begin() + 1, w.end()), line).get();
   } else if (w[0] == "device") {  // as the first line
     static const mfem::Device device(w[1]);
-  } else if (w[0] == "mesh") {
+  } else if (w[0] == "mesh" || w[0] == "written_mesh" || w[0] == "collected_mesh") {
     scene = std::make_unique<Scene>(w);
   } else if (w[0] == "process") {
     return {ProcessState(), {}};
@@ -505,7 +650,7 @@ int main(int, char *argv[]) {
   mfem::Hypre::Init();
 #endif
   std::ifstream script(argv[1]);
-  std::ofstream replies(argv[2] + ("." + std::to_string(rank)));
+  std::ofstream replies(OfRank(argv[2]));
   replies.precision(17);
   std::ostringstream warnings;
   mfem::err.SetStream(warnings);

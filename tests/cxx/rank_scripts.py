@@ -1,6 +1,6 @@
 """Scripts for several ranks. In `on RANK`, the ranks are those of MPI_COMM_WORLD."""
 
-from scripts import BUDGET, HEX, QUAD, SCRIPTS, Scene, with_controller
+from scripts import BUDGET, HEX, OUTPUTS, QUAD, SCRIPTS, Scene, with_controller
 
 
 def _some(*names):
@@ -13,16 +13,19 @@ def _parted(how, script):
 
 
 ON_THREE_RANKS = _some("quads", "mixed in 3D", "rebalance", "step, told", "quadrature", "true dofs")
+ON_THREE_RANKS |= _some("max_dofs", "a Vector as weight")
 
 ON_A_DEVICE = _some(
     *("curved quads", "periodic square", "conforming triangles", "velocities", "regions", "apply"),
     *("step", "anisotropic", "moved vertices", "ND", "RT", "tracked", "a field as weight"),
+    *OUTPUTS,
 )
 
 _EMPTY = _some(
     *("triangles", "curved quads", "periodic square", "conforming triangles", "wedges", "apply"),
     *("tolerance", "nc_limit", "rebalance", "step", "velocities", "regions", "attributes", "list"),
     *("anisotropic", "moved vertices", "ND", "RT", "tracked", "quadrature", "true dofs"),
+    *("steady loop", *OUTPUTS),
 )
 
 UNEVEN = {
@@ -70,6 +73,19 @@ MISTAKES = {
         ),
         "call Rebalance()",
     ),
+    "short Vector": (
+        [*_START, "weights 1", "on 1 shorten array", "controller u weight=array"],
+        "give a value for each element",
+    ),
+    "unwritable": (
+        with_controller(BUDGET, "on 1 save_stream missing/a else save_stream a", *_GOES_ON),
+        "cannot write to the stream",
+    ),
+    "folder": (with_controller(BUDGET, "save ."), "not a plain file"),
+    "two checkpoints": (
+        with_controller(BUDGET, "save a%r", "save b%r", "on 1 load a1 else load b0", *_GOES_ON),
+        "different calls of save()",
+    ),
     "unfit to track": (
         with_controller(BUDGET, "field v H1_2D_P1 1 0", "on 1 shorten v", "track v")
         + ["forget v", *_GOES_ON],
@@ -88,5 +104,7 @@ OTHERS = {
     "exception": with_controller(BUDGET, "on 1 fit_fails else fit_idle", "adapt"),
     "ND 2 by shape": _edges_of_order_2("fichera-mixed", "by_shape"),
     "ND 2 with an empty rank": _edges_of_order_2("beam-tet", "all_on_0"),
+    "auto": with_controller(f"{BUDGET} max_depth=2 remesh_cost=auto log=-", *QUAD.time_loop(30)),
+    "released": [*_START, "released u"],
     "separate meshes": ["separate_meshes 20"],
 }

@@ -35,10 +35,12 @@ class Scene:
         places = (self.front(0.25 * np.sin(2.4 * step)) for step in range(start, stop))
         return [line for place in places for line in (place, "project", "adapt")]
 
+    def steps(self, start, stop, velocity="", dt=0.01):
+        times = (dt * step for step in range(start, stop))
+        return [line for t in times for line in (self.front(t), "project", f"step {t} {velocity}")]
+
     def time_loop(self, steps, velocity=""):
-        times = (0.01 * step for step in range(steps))
-        lines = [(self.front(t), "project", f"step {t} {velocity}") for t in times]
-        return ["fit", "dump", *(line for three in lines for line in three), "dump"]
+        return ["fit", "dump", *self.steps(0, steps, velocity), "dump"]
 
 
 def _on_mesh(name, family, **options):
@@ -83,6 +85,9 @@ MODES = {
     "k": with_controller("u k=3", "adapt", "project", "adapt", "dump"),
     "fraction": with_controller("u fraction=0.3 norm=h1 threads=2", "adapt", "dump"),
     "tolerance": with_controller("u tolerance=0.003", *QUAD.there_and_on()),
+    "steady loop": with_controller(
+        "u max_elements=250 norm=h1 rebalance=1", *["project", "adapt"] * 4, "dump", fields=TWO[:1]
+    ),
     "nc_limit": with_controller(f"{BUDGET} nc_limit=1", *QUAD.there_and_on()),
     "nc_limit in 3D": with_controller(
         "u max_elements=200 nc_limit=1", *HEX.there_and_on(), mesh="inline-hex"
@@ -169,10 +174,75 @@ FIELDS = {
     "Bernstein": with_controller(BUDGET, "adapt", "adapt", fields=["field u H1Pos_2D_P2 1 0"]),
 }
 
+_WITH_ADJOINT = ("u", "H1"), ("z", "H1", 3)
+_THRESHOLD = ["threshold", "update", "project", "estimate"]
+
+OUTPUTS = {
+    "adjoint": with_controller(
+        f"{BUDGET} adjoint=z norm=h1 rebalance=1",
+        *["errors", "mark 3", *QUAD.there_and_on()],
+        fields=_WITH_ADJOINT,
+    ),
+    "adjoint of the same order": with_controller(
+        "u adjoint=z norm=h1 fraction=0.3",
+        *[*["adapt", "project"] * 2, "mark 4", "errors", *AGAIN, "dump"],
+        fields=[("u", "H1"), ("z", "H1")],
+    ),
+    "adjoints of a list": with_controller(
+        "u v adjoint=y adjoint=z tolerance=1e-6 max_elements=60",
+        *["errors", "adapt", "dump"],
+        fields=[*TWO, ("y", "H1"), ("z", "L2", 2, 2, 1)],
+    ),
+    "complex adjoint": with_controller(
+        "u adjoint=z k=3",
+        *["apply", "update", "project", "errors"],
+        fields=[f"complex {name} H1_2D_P2 1 0" for name in "uz"],
+    ),
+    "max_dofs": with_controller(
+        "u max_dofs=400 nc_limit=1 rebalance=1", *QUAD.there_and_on(), fields=TWO[:1]
+    ),
+    "max_dofs, conforming": with_controller(
+        "u max_dofs=300", "adapt", "dump", mesh="inline-tri", tree=False, fields=TWO[:1]
+    ),
+    "max_dofs, curved": with_controller(
+        "u max_dofs=400", "adapt", "dump", mesh="star-q3", fields=TWO[:1]
+    ),
+    "a Vector as weight": with_controller(
+        f"{BUDGET} weight=array rebalance=1",
+        *[*QUAD.there_and_on(), "errors", "weights 2", "errors", "apply", "update", "errors"],
+        fields=[("u", "L2"), "weights 30"],
+    ),
+    "estimator": with_controller(
+        "u",
+        *["estimator u norm=h1 weight=array", "estimate", "times u 2", "estimate", "estimate_anew"],
+        *[*_THRESHOLD * 3, "dump"],
+        fields=[("u", "H1"), "weights 3"],
+    ),
+    "estimator of an output": with_controller(
+        "u",
+        *["estimator u adjoint=z", *_THRESHOLD * 2, "dump"],
+        mesh="inline-tri",
+        tree=False,
+        fields=_WITH_ADJOINT,
+    ),
+    "end": with_controller(
+        f"{BUDGET} max_depth=2 remesh_cost=2 end=0.08 log=end.csv",
+        *["fit", *QUAD.steps(0, 4), "save end.amr", "load end.amr", *QUAD.steps(4, 8), "dump"],
+    ),
+}
+
 CONFORMING = {
     "conforming segments": _on_mesh("inline-segment", "H1", tree=False),
     "conforming quads": with_controller(BUDGET, *QUAD.there_and_on(), tree=False),
     "conforming triangles": _on_mesh("inline-tri", "H1", tree=False),
+    "conforming steady loop": with_controller(
+        "u max_elements=300",
+        *["project", "adapt"] * 3,
+        "dump",
+        mesh="inline-tri",
+        tree=False,
+        fields=TWO[:1],
+    ),
     "conforming tetrahedra": _on_mesh("beam-tet", "L2", tree=False),
 }
 
@@ -196,10 +266,12 @@ REFUSALS = {
     "another mesh": _refused("u", "apply_elsewhere"),
     "stale": with_controller("u", "refine 3 0.5", "adapt"),
     "uneven split": _refused("u", "refine 3 0.3", "update", "adapt"),
+    "zero adjoint": _refused("u adjoint=z", "times z 0", "adapt", fields=_WITH_ADJOINT),
+    "not a saved controller": _refused("u", "write other", "load other.u.0"),
     "trace space": with_controller("u", "field t RT_Trace_2D_P1 1 0", "track t"),
 }
 
-SCRIPTS = MESHES | CONFORMING | MODES | FIELDS | REFUSALS
+SCRIPTS = MESHES | CONFORMING | MODES | FIELDS | OUTPUTS | REFUSALS
 
 _SERIAL_ONLY = {
     "conforming quads",  # a ParMesh cannot be given a tree
@@ -207,6 +279,7 @@ _SERIAL_ONLY = {
     "anisotropic in 3D",  # a ParMesh refuses it
     "window policy",  # windows reach only one layer of elements into another rank
     "uneven split",  # in MFEM 4.8 a ParMesh ignores the scale
+    "not a saved controller",  # a rank might read the file before another has written it
     *("NaN", "stale"),  # the messages describe one rank's part
 }
 ANY_RANKS = {name: script for name, script in SCRIPTS.items() if name not in _SERIAL_ONLY}

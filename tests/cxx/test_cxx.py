@@ -14,7 +14,8 @@ from builds import (
     shell,
     snippets,
 )
-from comparing import assert_alike, play_all, refusals
+from comparing import assert_alike, play_all, play_in, refusals
+from restarts import ACROSS_LANGUAGES, RUNS, assert_exact, stage
 from scripts import HEX, QUAD, REFUSALS, SCRIPTS
 
 SMALL = [*QUAD.start, QUAD.field(), "project", "controller u max_elements=60"]
@@ -33,10 +34,26 @@ def driver(examples, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def replies(driver):
+def saved_by_python(driver):
+    scripts = stage("unbroken", "python", ACROSS_LANGUAGES)
+    return {name: play_in(driver.folder, script) for name, script in scripts.items()}
+
+
+@pytest.fixture(scope="module")
+def replies(driver, saved_by_python):
     """One process plays all this, and then ends with a controller still alive."""
     count = "python gc.collect(); counts += len(gc.get_objects()), sys.getallocatedblocks()"
     more = {
+        **stage("unbroken", "cxx", ACROSS_LANGUAGES),
+        **stage("resumed", "python", ACROSS_LANGUAGES),
+        "streams": [*SMALL, "save_stream both", "load_stream both", "load_stream missing"]
+        + [
+            "save_stream missing/file",
+            "python open('both', 'r+').truncate(200)",
+            "load_stream both",
+        ],
+        "Vector": [*SMALL, "weights 1", "controller u max_depth=array"],
+        "released": [*SMALL[:-1], "released u"],
         "exceptions": [
             *[*SMALL, "dump", "fit_throws", "controller u weight=throws", "dump"],
             *["controller u norm=energy", "controller u k=2", "adapt"],
@@ -75,6 +92,30 @@ def test_a_refusal_changes_nothing(replies, name):
     *_, before, refused, after = replies[name]
     assert refusals([refused])
     assert before == after
+
+
+@pytest.mark.parametrize("name", ACROSS_LANGUAGES)
+def test_each_language_resumes_the_others_run(driver, saved_by_python, replies, name):
+    unbroken = [[reply] for reply in saved_by_python[f"unbroken python_{name}"]]
+    assert_exact(name, replies[f"resumed python_{name}"], unbroken)
+    resumed = play_in(driver.folder, RUNS[name].resumed(f"cxx_{name}"))
+    assert_exact(name, [[reply] for reply in resumed], replies[f"unbroken cxx_{name}"])
+
+
+def test_a_stream_may_hold_other_data_and_a_bad_one_is_refused(replies):
+    loaded, missing, unwritable, _, cut = values(replies["streams"])[-5:]
+    assert loaded == ["before", "after"]
+    assert "cannot read from the stream" in missing["refused"]
+    assert "cannot write to the stream" in unwritable["refused"]
+    assert "cut short" in cut["refused"]
+
+
+def test_a_vector_is_no_depth(replies):
+    assert "max_depth cannot be a Vector" in values(replies["Vector"])[-1]["refused"]
+
+
+def test_a_program_for_the_first_released_header_still_works(replies):
+    assert values(replies["released"])[-1] == [1]
 
 
 def test_the_programs_own_exceptions_come_back_to_it(replies):
@@ -145,6 +186,15 @@ def test_the_poisson_example_is_as_good_as_the_threshold_refiner(examples):
         return int(last.split()[0]) * float(last.split()[-1])
 
     assert constant() < 1.1 * constant("--threshold")
+
+
+def test_the_output_example_gains_by_its_adjoint(examples):
+    def error(*arguments):
+        last = run(examples / "output", *arguments, env=bare_environment()).splitlines()[-1]
+        assert 2000 < int(last.split()[0]) <= 3000
+        return float(last.split()[-1])
+
+    assert error() < error("--no-adjoint") / 5
 
 
 def test_the_advection_example_follows_its_ring(examples):

@@ -20,8 +20,9 @@ from builds import (
     shell,
     snippets,
 )
-from comparing import assert_alike, play_all, refusals
+from comparing import assert_alike, play_all, play_in, refusals
 from rank_scripts import MISTAKES, ON_A_DEVICE, ON_THREE_RANKS, OTHERS, UNEVEN
+from restarts import ON_OTHER_RANKS, RUNS, assert_exact, assert_sound, log_rows, stage
 from scripts import ANY_RANKS, QUAD, REFUSALS, SCRIPTS
 
 
@@ -91,19 +92,42 @@ if NAMED:  # test_cxx.py does this on the wheel's MFEM
         assert_alike(SCRIPTS[name], serial_replies[name])
 
 
-@pytest.fixture(scope="module", params=[1, 2, 4] if NAMED else [1, 2], ids="on_{}_ranks".format)
-def parallel_replies(request, parallel):
-    return play_all(parallel, ANY_RANKS, request.param)
-
-
-@pytest.mark.parametrize("name", ANY_RANKS)
-def test_a_parmesh_becomes_pythons_serial_mesh(parallel_replies, name):
-    assert_serial(ANY_RANKS[name], parallel_replies[name], name)
+# Each of the next four fixtures is one job, and later ones resume the runs of earlier ones.
 
 
 @pytest.fixture(scope="module")
-def on_three_ranks(parallel):
-    return play_all(parallel, ON_THREE_RANKS, 3)
+def on_one_rank(parallel):
+    return play_all(parallel, ANY_RANKS | stage("unbroken", "one", ON_OTHER_RANKS))
+
+
+@pytest.fixture(scope="module")
+def on_two_ranks(parallel, on_one_rank):
+    mistakes = {f"mistake: {name}": script for name, (script, _) in MISTAKES.items()}
+    restarts = stage("unbroken", "two") | stage("partitioned", "one", ["schedule"])
+    replies = play_all(parallel, ANY_RANKS | UNEVEN | mistakes | OTHERS | restarts, 2)
+    logs = {name: log_rows(parallel.folder / f"two_{name}.csv") for name in RUNS}
+    return replies | {"logs": logs, "output": (parallel.folder / "output").read_text()}
+
+
+@pytest.fixture(scope="module")
+def on_three_ranks(parallel, on_two_ranks):
+    return play_all(parallel, ON_THREE_RANKS | stage("remade", "two", ON_OTHER_RANKS), 3)
+
+
+@pytest.fixture(scope="module")
+def on_a_device(parallel, on_two_ranks):
+    return play_all(parallel, ON_A_DEVICE | stage("resumed", "two"), 2, device="debug")
+
+
+@pytest.fixture(scope="module")
+def on_four_ranks(parallel):
+    return play_all(parallel, ANY_RANKS, 4)
+
+
+@pytest.mark.parametrize("job", ["on_one_rank", "on_two_ranks"] + ["on_four_ranks"] * bool(NAMED))
+@pytest.mark.parametrize("name", ANY_RANKS)
+def test_a_parmesh_becomes_pythons_serial_mesh(parallel, request, job, name):
+    assert_serial(ANY_RANKS[name], request.getfixturevalue(job)[name], name)
 
 
 @pytest.mark.parametrize("name", ON_THREE_RANKS)
@@ -111,29 +135,53 @@ def test_three_ranks_make_the_serial_mesh(on_three_ranks, name):
     assert_serial(ON_THREE_RANKS[name], on_three_ranks[name], name)
 
 
-@pytest.fixture(scope="module")
-def on_a_device(parallel):
-    return play_all(parallel, ON_A_DEVICE, 2, device="debug")
-
-
 @pytest.mark.parametrize("name", ON_A_DEVICE)
 def test_a_parmesh_on_the_debug_device_becomes_the_serial_mesh(on_a_device, name):
     assert_serial(ON_A_DEVICE[name], on_a_device[name], name)
 
 
-@pytest.fixture(scope="module")
-def uneven(parallel):
-    return play_all(parallel, UNEVEN, 2)
-
-
 @pytest.mark.parametrize("name", UNEVEN)
-def test_ranks_with_unlike_parts_or_none_make_the_serial_mesh(uneven, name):
-    assert_serial(UNEVEN[name], uneven[name], name)
+def test_ranks_with_unlike_parts_or_none_make_the_serial_mesh(on_two_ranks, name):
+    assert_serial(UNEVEN[name], on_two_ranks[name], name)
 
 
-@pytest.fixture(scope="module")
-def on_two_ranks(parallel):
-    return play_all(parallel, {name: script for name, (script, _) in MISTAKES.items()} | OTHERS, 2)
+@pytest.mark.parametrize("name", RUNS)
+def test_a_new_job_on_the_same_ranks_resumes_exactly(parallel, on_two_ranks, on_a_device, name):
+    unbroken = on_two_ranks[f"unbroken two_{name}"]
+    assert_exact(name, on_a_device[f"resumed two_{name}"], unbroken)
+    remeshes = sum(
+        len(value) > 2 and value[5] for value in (each[0]["value"] or [] for each in unbroken)
+    )
+    assert log_rows(parallel.folder / f"two_{name}.csv") == on_two_ranks["logs"][name]
+    assert len(on_two_ranks["logs"][name]) == remeshes
+
+
+@pytest.mark.parametrize("name", ON_OTHER_RANKS)
+def test_other_ranks_go_on_soundly_and_say_so(parallel, on_two_ranks, on_three_ranks, name):
+    unbroken = on_two_ranks[f"unbroken two_{name}"]
+    assert_sound(name, on_three_ranks[f"remade two_{name}"], unbroken)
+    in_python = play_in(parallel.folder, RUNS[name].remade(f"two_{name}"))
+    assert_sound(name, [[reply] for reply in in_python], unbroken)
+
+
+def test_a_run_on_one_rank_goes_on_in_serial_or_on_two(parallel, on_one_rank, on_two_ranks):
+    unbroken = on_one_rank["unbroken one_schedule"]
+    assert_sound("schedule", on_two_ranks["partitioned one_schedule"], unbroken)
+    in_python = play_in(parallel.folder, RUNS["schedule"].resumed("one_schedule"))
+    assert_exact("schedule", [[reply] for reply in in_python], unbroken)
+
+
+def test_the_ranks_agree_on_a_measured_remesh_cost_and_one_of_them_logs_it(on_two_ranks):
+    assert not refusals(on_two_ranks["auto"])
+    assert all(first["value"] == second["value"] for first, second in on_two_ranks["auto"])
+    header, *rows = (line.split(",") for line in on_two_ranks["output"].splitlines() if "," in line)
+    said = (first["value"] or [] for first, _ in on_two_ranks["auto"])
+    assert len(rows) == sum(len(value) > 2 and value[5] for value in said) > 1
+    assert float(rows[-1][header.index("remesh_cost")]) > 0
+
+
+def test_a_program_for_the_first_released_header_still_works(on_two_ranks):
+    assert values(on_two_ranks["released"][-1]) == [[1], [1]]
 
 
 def values(by_rank):
@@ -142,15 +190,17 @@ def values(by_rank):
 
 @pytest.mark.parametrize("name", MISTAKES)
 def test_one_ranks_mistake_is_refused_on_all(on_two_ranks, name):
-    ((first, second),) = refusals(on_two_ranks[name])
+    ((first, second),) = refusals(on_two_ranks[f"mistake: {name}"])
     assert first == second
     assert MISTAKES[name][1] in first
     assert "\n" not in first
 
 
-@pytest.mark.parametrize("name", ["NaN", "Reset", "unfit to track"])
+@pytest.mark.parametrize(
+    "name", ["NaN", "Reset", "unfit to track", "unwritable", "two checkpoints"]
+)
 def test_after_one_ranks_mistake_nothing_has_changed_and_all_go_on(on_two_ranks, name):
-    *_, dump, again = on_two_ranks[name]
+    *_, dump, again = on_two_ranks[f"mistake: {name}"]
     assert sum(len(reply["rows"]) for reply in dump) == QUAD.count < again[0]["value"][2]
 
 

@@ -1,22 +1,14 @@
 """Plays the scripts of driver.cpp through PyMFEM and the Python controller."""
 
 import warnings
+from pathlib import Path
 
 import mfem.ser as mfem
 import numpy as np
 
 from amr_policy import RefinementController
 
-NUMBERS = [
-    "k",
-    "fraction",
-    "tolerance",
-    "max_elements",
-    "nc_limit",
-    "threads",
-    "remesh_cost",
-    "interval",
-]
+TEXTS = "policy", "norm", "log"
 
 
 class Fronts(mfem.VectorPyCoefficient):
@@ -25,9 +17,10 @@ class Fronts(mfem.VectorPyCoefficient):
         self.front, self.components = front, range(first, first + count)
 
     def EvalValue(self, x):
+        """At one point, or at the columns of an array."""
         square = 0.0
-        for i, offset in enumerate((x - self.front[: len(x)]).tolist()):
-            square += offset * offset * (1 + i)
+        for i, coordinate in enumerate(x):
+            square += (coordinate - self.front[i]) * (coordinate - self.front[i]) * (1 + i)
         offsets = (square / (self.front[3] * self.front[3]) - 1 - 0.25 * c for c in self.components)
         return [1 / (1 + 4 * d * d) for d in offsets]
 
@@ -52,14 +45,17 @@ def region(text):
 
 def say(result):
     counts = [result.refined, result.coarsened, result.elements]
-    return [*counts, result.reason, result.smallest, int(bool(result))], []
+    error = [] if np.isnan(result.error) else [result.error]
+    rest = [result.smallest, int(bool(result)), result.dofs, result.trigger, error]
+    return [*counts, result.reason, *rest], []
 
 
 class Scene:
     """A method for each command. It returns nothing, or the value and the rows."""
 
     def __init__(self, file, has_tree, curvature, partition=None):
-        self.mesh = mfem.Mesh(file, 1, 1)
+        as_written = partition == "as_written"
+        self.mesh = mfem.Mesh(file, 1, int(not as_written), not as_written)
         if int(curvature):
             self.mesh.SetCurvature(int(curvature))
         if int(has_tree):
@@ -105,7 +101,7 @@ class Scene:
 
     def project(self):
         for first, (_, field) in enumerate(sorted(self.fields.items())):
-            field.ProjectCoefficient(Fronts(self.ring, field.VectorDim(), first))
+            self._interpolate(field, Fronts(self.ring, field.VectorDim(), first))
             true = mfem.Vector()
             field.GetTrueDofs(true)
             field.SetFromTrueDofs(true)
@@ -137,18 +133,75 @@ class Scene:
             field.FESpace().Update()
             field.Update()
 
+    def weights(self, slope):
+        x = np.array([self._point(e)[0] for e in range(self.mesh.GetNE())])
+        self.vectors.setdefault("array", mfem.Vector()).SetSize(len(x))
+        self.vectors["array"].GetDataArray()[:] = 1 + float(slope) * x * x
+
+    def write(self, stem):
+        self.mesh.Print(f"{stem}.mesh.0", 17)
+        for name, field in self.fields.items():
+            field.Save(f"{stem}.{name}.0", 17)
+
+    def read(self, stem):
+        for name, field in self.fields.items():
+            written = mfem.GridFunction(self.mesh, f"{stem}.{name}.0")
+            field.GetDataArray()[:] = written.GetDataArray()
+
+    def save(self, path):
+        self.amr.save(path.replace("%r", "0"))
+
+    def load(self, path):
+        self.amr.load(path.replace("%r", "0"))
+
+    def save_stream(self, path):
+        with Path(path.replace("%r", "0")).open("wb") as stream:
+            stream.write(b"before\n")
+            self.amr.save(stream)
+            stream.write(b"after\n")
+
+    def load_stream(self, path):
+        with Path(path.replace("%r", "0")).open("rb") as stream:
+            before = stream.read(6)
+            self.amr.load(stream)
+            return [before.decode(), stream.read().decode().strip()], []
+
+    def estimator(self, *words):
+        self.controller(*words)
+        self.power = 1 if any(word.startswith("adjoint") for word in words) else 2
+        self.estimated = None
+
+    def estimate(self):
+        """It is kept until the mesh changes."""
+        if self.estimated != self.mesh.GetSequence():
+            self.estimated, self.estimates = self.mesh.GetSequence(), self.amr.errors()
+        return [[np.linalg.norm(self.estimates, self.power)]], self._placed(self.estimates)
+
+    def estimate_anew(self):
+        self.estimated = None
+        return self.estimate()
+
+    def threshold(self):
+        """By ThresholdRefiner's default rule."""
+        self.estimate()
+        marks = np.flatnonzero(self.estimates > 0.5 * self.estimates.max())
+        self.mesh.GeneralRefinement(mfem.intArray(marks.tolist()))
+        return [1], []
+
     def controller(self, *words):
         fields = [self.vectors[word] for word in words if "=" not in word]
         options = {}
         for key, text in (word.split("=") for word in words if "=" in word):
             if key == "component":
                 options.setdefault("components", []).append(int(text))
+            elif key == "adjoint":
+                options.setdefault(key, []).append(self.vectors[text])
             elif key in ("min_depth", "max_depth", "weight"):
-                options[key] = self.fields[text] if text in self.fields else region(text)
+                options[key] = self.vectors[text] if text in self.vectors else region(text)
             elif key == "anisotropic":
                 options[key] = True
             elif key != "rebalance":
-                options[key] = number(text) if key in NUMBERS else text
+                options[key] = text if key in TEXTS else number(text)
         self.amr = RefinementController(fields if len(fields) > 1 else fields[0], **options)
 
     def track(self, *names):
@@ -168,8 +221,10 @@ class Scene:
         return None, [self._point(e) for e in self.amr.mark(int(k), **self._ahead(*ahead)).tolist()]
 
     def score(self, *ahead):
-        scores = self.amr.score(**self._ahead(*ahead))
-        return None, [[*self._point(e), score] for e, score in enumerate(scores)]
+        return None, self._placed(self.amr.score(**self._ahead(*ahead)))
+
+    def errors(self):
+        return None, self._placed(self.amr.errors())
 
     def apply(self, mesh=None):
         refined = self.amr.Apply(mesh or self.mesh)
@@ -193,6 +248,16 @@ class Scene:
                 rows[-1] += at_first_point.GetDataArray().tolist()
         return [1, int(self.mesh.Nonconforming())], rows
 
+    def _interpolate(self, field, fronts):
+        """As ProjectCoefficient does, but where it can without a call of Python for each node."""
+        space = field.FESpace()
+        if field.VectorDim() != space.GetVDim():
+            return field.ProjectCoefficient(fronts)
+        of_nodes = mfem.FiniteElementSpace(self.mesh, space.FEColl(), self.sdim)
+        self.mesh.GetNodes(nodes := mfem.GridFunction(of_nodes))
+        values = np.array(fronts.EvalValue(nodes.GetDataArray().reshape(self.sdim, -1)))
+        field.GetDataArray()[:] = values.ravel("F" if space.GetOrdering() else "C")
+
     def _space(self, name, vdim, ordering):
         collection = mfem.FiniteElementCollection.New(name)
         self.kept.append(mfem.FiniteElementSpace(self.mesh, collection, int(vdim), int(ordering)))
@@ -200,6 +265,9 @@ class Scene:
 
     def _point(self, e):
         return self.mesh.GetElementTransformation(e).Transform(self.inside).tolist()
+
+    def _placed(self, values):
+        return [[*self._point(e), value] for e, value in enumerate(values)]
 
     def _ahead(self, velocity="none", horizon=None, wave_speed=0):
         horizon = horizon and float(horizon)
@@ -225,6 +293,8 @@ def play(script):
             try:
                 if command == "mesh":
                     scene, answer = Scene(*words), None
+                elif command == "written_mesh":
+                    scene, answer = Scene(f"{words[0]}.mesh.0", 0, 0, "as_written"), None
                 else:
                     answer = getattr(scene, command)(*words)
             except (ValueError, TypeError, OSError) as error:
