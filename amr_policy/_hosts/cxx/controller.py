@@ -1,43 +1,14 @@
 """The object behind `amr_policy::RefinementController`."""
 
-import ctypes
-import importlib
-import os
-import sys
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numba.core import event
 
 from amr_policy._controller import RefinementController
+from amr_policy._hosts.cxx import blas_threads
 from amr_policy._hosts.cxx.program import CxxProgram
 
-
-class _OneBlasThread(event.Listener):
-    """numba's compiler loads scipy's BLAS, which would start a thread for every core."""
-
-    def on_start(self, _: Any) -> None:
-        if "scipy.linalg" in sys.modules:
-            return
-        # Unless the program has chosen. `os.environ` is only a copy from when Python started.
-        setting = _LIBC.getenv(b"OPENBLAS_NUM_THREADS")
-        if not setting:
-            os.putenv("OPENBLAS_NUM_THREADS", "1")
-        try:
-            with suppress(ImportError):
-                importlib.import_module("scipy.linalg")
-        finally:
-            if not setting:
-                os.unsetenv("OPENBLAS_NUM_THREADS")
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-_LIBC = ctypes.CDLL(None)
-_LIBC.getenv.restype = ctypes.c_char_p
-event.register("numba:compile", _OneBlasThread())
+blas_threads.limit()
 
 
 class CxxController(RefinementController):
