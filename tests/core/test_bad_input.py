@@ -133,7 +133,7 @@ def test_unsupported_fields_and_meshes():
     with pytest.raises(ValueError, match="no volume"):
         RefinementController(h1(moved(box(2), lambda x: x * [1, 0]))).score()
 
-    u = h1(box(2))
+    u = h1(box(2, "tet"))
     u.FESpace().SetElementOrder(0, 3)
     u.FESpace().Update(False)
     with pytest.raises(ValueError, match="variable-order"):
