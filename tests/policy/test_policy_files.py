@@ -92,7 +92,7 @@ def axis(value, index):
     [
         ("ipn", lambda m: m.ClearField("metadata_props"), "other ONNX model"),
         ("ipn", lambda m: setattr(m.metadata_props[0], "value", "[" * 9999), "damaged metadata"),
-        ("ipn", describe(format=3), "newer policy format 3.*upgrade"),
+        ("ipn", describe(format=4), "newer policy format 4.*upgrade"),
         ("ipn", describe(format="1"), "damaged metadata"),
         ("ipn", describe(meshes=None), "'meshes'"),
         ("ipn", describe(provenance={}), "provenance 'command'"),
