@@ -36,6 +36,8 @@ class RefinementController:
             in the field's units and in `norm`, is below this.
         max_elements: a cap in any mode. Alone, `adapt` makes the best mesh within it.
         max_dofs: the same in true dofs of the field's space, or their sum for a list.
+        max_order: elements may also change their order, between 1 and this. The field's own space
+            then becomes a variable-order space, in place.
         adjoint: your solution of the adjoint problem for one output, as a field on the same mesh
             or a list beside a list. The mesh is then made for that output, and `tolerance` and
             the estimated errors are those of the output. It is tracked.
@@ -83,6 +85,7 @@ class RefinementController:
         remesh_cost: float | str = 40,
         adjoint: Any = None,
         max_dofs: int | None = None,
+        max_order: int | None = None,
         end: float | None = None,
         log: str | os.PathLike[str] | None = None,
     ) -> None:
@@ -105,6 +108,7 @@ class RefinementController:
                 interval=interval,
                 remesh_cost=remesh_cost,
                 max_dofs=max_dofs,
+                max_order=max_order,
                 end=end,
                 has_adjoint=adjoint is not None,
             )

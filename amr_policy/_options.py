@@ -78,6 +78,7 @@ class Options:
     end: float | None = None
     max_dofs: int | None = None
     has_adjoint: bool = False
+    max_order: int | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in ("k", "fraction", "tolerance") if getattr(self, name) is not None]
@@ -86,7 +87,7 @@ class Options:
                 f"{' and '.join(given)} each say how much to refine: give only one of them "
                 "(max_elements or max_dofs can cap any)"
             )
-        for name, least in ("k", 0), ("max_elements", 1), ("max_dofs", 1):
+        for name, least in ("k", 0), ("max_elements", 1), ("max_dofs", 1), ("max_order", 1):
             if getattr(self, name) is not None:
                 setattr(self, name, whole(name, getattr(self, name), least))
         self.min_depth = _by_region("min_depth", self.min_depth, partial(whole, least=0))

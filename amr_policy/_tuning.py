@@ -104,3 +104,15 @@ MOST_PULL = 0.3  # and the limit of that
 # briefly it stays, and a feature held in place by a source or a wall does not move at all.
 PRESENT = 0.05
 CARRIED = 0.5  # where there are waves, the share of the error that goes with the stream
+
+# ---- Changes of order. Chosen with the teacher in the network's place, on draws of the hp study's
+# problems that no report uses.
+
+BULK = 0.75  # one call makes the best moves that together have this share of all the gain
+TRADE = 0.8  # at the budget, trading dofs must promise to cut the squared error to this share
+FULL = 0.03  # a budget with less than this share to spare is not worth another solve
+# If all its neighbours were one order lower, an element would lose this share of its highest order.
+SPOILT = 0.3
+SWAY = 0.7  # how much regret such a loss counts for, when it is all of the error
+FORCED = 0.5  # how much the dofs count that a rise in order forces on the neighbours
+LEAST_LOSS = 0.1  # a merge is taken to add at least this share to its family's error

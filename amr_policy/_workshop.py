@@ -21,15 +21,23 @@ from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.features import axes, observation
 from amr_policy._estimate.features.estimator import FeatureEstimator, Kind
 from amr_policy._estimate.protocol import Estimator, Network, Request
+from amr_policy._estimate.spectrum import estimator as order_outputs
+from amr_policy._estimate.spectrum.faces import measure_jumps
+from amr_policy._estimate.spectrum.observation import Observation, charged_axes, charges
 from amr_policy._estimate.window import encoder
 from amr_policy._estimate.window import observation as window
 from amr_policy._estimate.window.estimator import run_stages
+from amr_policy._hosts.common import orders
 from amr_policy._hosts.common.observed import Subject
+from amr_policy._hosts.common.order_transfer import conform
+from amr_policy._hosts.common.orders import set_orders
 from amr_policy._hosts.common.reading import read_connectivity, read_coordinates, read_field
 from amr_policy._hosts.common.remesh import Remesher
+from amr_policy._mesh import spectral
 from amr_policy._mesh.function import Block, Function
 from amr_policy._mesh.reference import BOXES, SHAPES, Basis, Shape, monomials
 from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot, mesh_snapshot
+from amr_policy._plan.orders import dofs_of, levelled
 from amr_policy._policy import file as policy_file
 from amr_policy._policy.file import PolicyFile, check_policy, read_policy_file, shipped_policies
 from amr_policy._policy.network import Policy, session
@@ -45,10 +53,13 @@ __all__ = [
     "BOXES", "SHAPES", "Basis", "Block", "Function", "MeshSnapshot", "Shape", "Snapshot",
     "monomials", "read_coordinates", "read_field", "refine", "take_snapshot",
     # What the networks see
-    "AXES", "ELEMENTS", "ENCODER", "FORECAST", "HIGHEST_ORDER", "LATER", "OBSERVATIONS",
+    "AXES", "ELEMENTS", "ENCODER", "FORECAST", "HIGHEST_ORDER", "LATER", "OBSERVATIONS", "ORDERS",
     "forecast_weight", "observe_axes", "observe_elements", "observe_windows",
     # Networks inside the controller
     "Forecast", "Trainee", "controller",
+    # Elements that differ in order
+    "Observation", "OrderTrainee", "Request", "charged_axes", "charges", "conform", "dofs_of",
+    "levelled", "measure_jumps", "order_outputs", "set_orders", "snapshot_by_order", "spectral",
     # Policy files
     "FILE", "HEADS", "PolicyFile", "check_policy", "read_policy_file",
     "shipped_policies", "ways_to_run",
@@ -88,7 +99,9 @@ LATER = observation.LATER  # further outputs for elements, from format 2 on
 HIGHEST_ORDER = observation.HIGHEST_ORDER
 AXES = Head(axes.COUNT, axes.OUTPUTS)
 FORECAST = Head(corrections.COUNT, corrections.OUTPUTS)
-HEADS = "outputs", "axis_outputs", "corrections"  # their names in a file; format 1 has the first
+ORDERS = Head(policy_file.SPECTRA, policy_file.ORDER_OUTPUTS)
+# Their names in a file. Format 1 has the first, and format 2 all but the last.
+HEADS = "outputs", "axis_outputs", "corrections", "order_outputs"
 ENCODER = Encoder(policy_file.ENCODED, encoder.FLOOR, encoder.SLOPE, encoder.SPREAD)
 FILE = FileFormat(policy_file.FORMAT, policy_file.METADATA_KEY, policy_file.MIN_OPSET)
 OBSERVATIONS = {  # as a policy file describes them
@@ -109,6 +122,14 @@ def take_snapshot(field: Any, paths: bool = False) -> Snapshot:
     vector_elements = space.FEColl().Name().startswith(("ND", "RT"))
     function = Subject(field, None, "l2").read().function if vector_elements else read_field(field)
     return Snapshot(replace(snapshot, coordinates=coordinates), function)
+
+
+def snapshot_by_order(field: Any) -> Snapshot:
+    """A GridFunction as the controller observes it with max_order."""
+    mesh = field.FESpace().GetMesh()
+    coordinates, links = read_coordinates(mesh), read_connectivity(mesh, ALONE)
+    snapshot = mesh_snapshot(coordinates, links, mesh.Dimension(), paths=True)
+    return Snapshot(snapshot, orders.read_field(field))
 
 
 def refine(mesh: Any, marks: np.ndarray) -> np.ndarray:
@@ -172,6 +193,21 @@ class Trainee(FeatureEstimator):
         return model.error * model.unit
 
 
+class OrderTrainee(Estimator):
+    """An `Estimator` for max_order alone. `answer` stands in for the network."""
+
+    name, chooses_axes, knows_orders = "in training", True, True
+
+    def __init__(self, answer: Callable[[Observation, Snapshot, Request], np.ndarray]) -> None:
+        self._answer = answer
+
+    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+        seen = order_outputs.look(snapshot, request)
+        return order_outputs.interpret(
+            self._answer(seen, snapshot, request), seen, snapshot, request
+        )
+
+
 @dataclass(frozen=True)
 class Forecast:
     """What `step` foresaw at one remesh, before the forecast network corrected it."""
@@ -228,7 +264,7 @@ def ways_to_run(file: PolicyFile) -> dict[str, Callable[[Arrays], np.ndarray]]:
 
     def in_one_piece(inputs: Arrays) -> np.ndarray:
         outputs = whole.run(None, inputs)
-        return np.hstack(outputs) if file.layout == "heads" else outputs[0]
+        return np.hstack(outputs) if file.layout in ("heads", "orders") else outputs[0]
 
     ways = {f"on {n} thread(s)": partial(run_policy, Policy(file, n), threads=n) for n in (1, 2)}
     return {**ways, "in one piece": in_one_piece}

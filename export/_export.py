@@ -36,7 +36,7 @@ def export_policy(
     provenance = {**saved["provenance"], "command": _portable(saved["provenance"]["command"])}
     metadata = {
         **saved["policy"],
-        "format": FILE.version if isinstance(network, PolicyNet) else 1,
+        "format": 2 + (network.orders is not None) if isinstance(network, PolicyNet) else 1,
         "network": {
             **saved["network"],
             "parameters": sum(weights.numel() for weights in network.parameters()),
@@ -90,12 +90,12 @@ def _trace(network: nn.Module) -> onnx.ModelProto:
         module, inputs, outputs = graph, graph.inputs, graph.outputs
     else:
         module, inputs = network, list(example)  # type: ignore[assignment]
-        outputs = list(HEADS if isinstance(network, PolicyNet) else HEADS[:1])
+        outputs = list(HEADS[: len(example.keys() - {"kind"})])
     elements, slots = torch.export.Dim("elements"), torch.export.Dim("slots")
     axes = torch.export.ShapesCollection()
     arguments = tuple(torch.from_numpy(example[name]) for name in inputs)
     for name, tensor in zip(inputs, arguments, strict=True):
-        if name in ("axis_features", "motion"):
+        if name in ("axis_features", "motion", "spectra"):
             axes[tensor] = {0: torch.export.Dim(f"{name}_rows")}
         elif name != "kind":
             axes[tensor] = {0: elements} if tensor.is_floating_point() else {0: elements, 1: slots}

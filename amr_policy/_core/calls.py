@@ -64,7 +64,11 @@ def adapt(core: Core, state: State, ahead: Ahead) -> tuple[AdaptResult, State]:
     now = predict(core, snapshot, elements, deep=fully)
     error = now.total(core.team)
     progress = Progress(elements, moving(core, now, snapshot.mesh, motion))
-    if fully:
+    if fully and core.options.max_order is not None:
+        from amr_policy._core.hp import remesh_with_orders
+
+        progress, state = remesh_with_orders(core, state, progress, snapshot)
+    elif fully:
         progress, state = remesh(core, state, progress, snapshot, motion)
     else:
         del snapshot  # it is large

@@ -6,7 +6,7 @@ import numpy as np
 
 from amr_policy._anticipate.motion import Motion, read_motion
 from amr_policy._core.elements import Elements
-from amr_policy._core.setting import Core, need_errors
+from amr_policy._core.setting import Core, need_errors, need_orders
 from amr_policy._estimate.combining import ranges
 from amr_policy._hosts.protocol import Host
 from amr_policy._mesh.function import Function, Observed
@@ -31,6 +31,8 @@ def begin(core: Core, call: str, ahead: Ahead) -> tuple[Elements, Motion | None]
             motion = read_motion(host, *ahead)
             if motion is not None:
                 need_errors(core.estimator, "a velocity", "leave out velocity and horizon")
+            if host.varies():
+                _check_orders(core, call, motion)
         summary = motion and motion.summary(host.partitioned)
         team.agree(**{"velocity, horizon or wave_speed": summary})
     return elements, motion
@@ -38,7 +40,7 @@ def begin(core: Core, call: str, ahead: Ahead) -> tuple[Elements, Motion | None]
 
 def observe(core: Core, paths: bool, deep: bool = True) -> Snapshot:
     """With `paths`, errors can be carried over the mesh. Only a `deep` one has its points."""
-    host, mesh = core.host, observe_mesh(core, paths or core.kind.by_axis)
+    host, mesh = core.host, observe_mesh(core, paths or core.kind.by_axis or core.host.varies())
     with core.clock.stage("snapshot"):
         with core.team.together():
             fields = host.fields()
@@ -64,6 +66,22 @@ def sample(host: Host, adjoints: bool = False) -> tuple[Sample, list[Function]]:
     fields = [each.function for each in host.fields() + (host.adjoints() if adjoints else [])]
     values = [field.values.copy(order="K") for field in fields]
     return Sample(host.version(), host.points().copy(), values), fields
+
+
+def _check_orders(core: Core, call: str, motion: Motion | None) -> None:
+    need_orders(core.estimator)
+    if call == "step":
+        raise ValueError(
+            "step works neither with max_order nor in a variable-order space: call adapt() at "
+            "times of your choice, or keep one order on all elements"
+        )
+    if core.options.max_order is not None and call == "Apply":
+        raise ValueError(
+            "Apply cannot work with max_order, since Update() cannot carry a field through a "
+            "change of order: call adapt(), which updates the space and all that is tracked"
+        )
+    if core.options.max_order is not None and motion is not None:
+        raise ValueError("max_order cannot work with a velocity: leave out the one or the other")
 
 
 def _adjoints(core: Core) -> list[Observed]:

@@ -17,7 +17,7 @@ from amr_policy._core.observe import observe_mesh
 from amr_policy._core.setting import Core
 from amr_policy._estimate.adjoint import alignment, as_it_stands, paired, product
 from amr_policy._estimate.combining import estimate, summed
-from amr_policy._estimate.errors import ErrorModel
+from amr_policy._estimate.errors import ErrorModel, Prospects
 from amr_policy._estimate.protocol import Request
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.observed import Snapshot
@@ -39,6 +39,7 @@ class Prediction:
     ahead: ErrorModel | None = None  # over the horizon; None until it is swept over this mesh
     sign: np.ndarray | None = None  # of each element's part of an output; see `Alignment`
     cancelling: ErrorModel | None = None  # stands in for `errors`; see `for_splits`
+    prospects: Prospects | None = None  # with max_order
 
     @property
     def unit(self) -> float:
@@ -54,7 +55,8 @@ class Prediction:
         model, weight = self.ahead or self.present, self.weight
         if self.adjoint is not None:
             model = product(model, self.adjoint)
-        return model if weight is None else model.mapped(lambda column: column * weight)
+        model = model if weight is None else model.mapped(lambda column: column * weight)
+        return model if self.prospects is None else replace(model, prospects=self.prospects)
 
     def total(self, team: Team) -> float:
         """Their sum over the whole mesh. Collective."""
@@ -78,6 +80,7 @@ class Prediction:
             ahead=None,
             sign=None,
             cancelling=None,
+            prospects=self.prospects and self.prospects.taken(parent, share < 1),
         )
 
     def merged(self, merge: Merge, levels: np.ndarray) -> "Prediction":
@@ -94,7 +97,16 @@ class Prediction:
             adjoint=self.adjoint and carried(self.adjoint),
             carrier=self.carrier and self.carrier.moved(merge.mean),
             ahead=self.ahead and carried(self.ahead),
+            prospects=self.prospects and self.prospects.taken(merge.origin, merge.children > 1),
         )
+
+    def reordered(self, change: np.ndarray, spent: np.ndarray) -> "Prediction":
+        """For elements whose orders have changed by so much. The `spent` get no further dofs."""
+        assert self.prospects is not None
+        best, every = self.prospects.best, np.arange(len(change))
+        factor = best[every, 1 + np.sign(change)] / best[:, 1]
+        present = self.present.mapped(lambda column: column * factor)
+        return replace(self, present=present, prospects=self.prospects.taken(every, spent))
 
 
 def predict(
@@ -104,6 +116,7 @@ def predict(
     options, team, mesh = core.options, core.team, snapshot.mesh
     later = deep or mesh.across is not None
     request = Request(options.norm, options.threads, core.clock, elements.by_axis, later)
+    request = replace(request, max_order=options.max_order)
     fields = [estimate(core.estimator, snapshot, each, request) for each in snapshot.fields]
     models, ranges = [each.model for each in fields], snapshot.ranges
     present = models[0] if ranges is None else summed(models, ranges**-2, team)
@@ -127,7 +140,8 @@ def predict(
     if aligned is not None:
         weight = aligned.share if weight is None else weight * aligned.share
     sign = None if aligned is None or deep else aligned.sign
-    return Prediction(present, errors, 2.0**-rate, weight, adjoint, sign=sign)
+    prospects = _prospects(snapshot, models, adjoints) if options.max_order else None
+    return Prediction(present, errors, 2.0**-rate, weight, adjoint, sign=sign, prospects=prospects)
 
 
 def for_splits(core: Core, elements: Elements, prediction: Prediction, k: int) -> Prediction:
@@ -138,6 +152,23 @@ def for_splits(core: Core, elements: Elements, prediction: Prediction, k: int) -
     gain = model.gain if core.options.max_depth is None else model.gain * elements.splittable()
     factor = favour(model.error, gain, prediction.sign, k, core.team)
     return replace(prediction, cancelling=replace(model, gain=model.gain * factor))
+
+
+def _prospects(
+    snapshot: Snapshot, models: list[ErrorModel], adjoints: list[ErrorModel]
+) -> Prospects:
+    """On each element, those of the field with most error, or of its adjoint if they are better."""
+    several, orders = [], np.asarray(snapshot.fields[0].function.orders)
+    for number, model in enumerate(models):
+        own, other = model.prospects, adjoints[number].prospects if adjoints else None
+        assert own is not None
+        if other and np.array_equal(orders, np.asarray(snapshot.adjoints[number].function.orders)):
+            own = Prospects.leading([own, other], [own.price.max(axis=1), other.price.max(axis=1)])
+        several.append(own)
+    if snapshot.ranges is None:
+        return several[0]
+    pairs = zip(models, snapshot.ranges, strict=True)
+    return Prospects.leading(several, [m.whole().error * m.unit / span**2 for m, span in pairs])
 
 
 def moving(core: Core, now: Prediction, mesh: MeshSnapshot, motion: Motion | None) -> Prediction:

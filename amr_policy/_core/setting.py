@@ -31,6 +31,12 @@ class Core:
         if options.weight is not None or options.has_adjoint or host.relative:
             need_errors(estimator, "a weight, an adjoint or several fields", "leave those out")
         kind = AxisElements if options.anisotropic and _has_axes(host, estimator) else Elements
+        if host.varies():
+            need_orders(estimator)
+        if options.max_order is not None:
+            from amr_policy._core import hp
+
+            kind = hp.AxisOrderElements if kind.by_axis else hp.OrderElements
         core = cls(host, estimator, options, clock, warn, kind)
         elements = core.elements()
         elements.check()
@@ -52,6 +58,14 @@ def need_errors(estimator: Estimator, what: str, remedy: str) -> None:
         raise ValueError(
             f"policy {estimator.name} only ranks elements and cannot work with {what}: "
             f'{remedy}, or use the policy "default"'
+        )
+
+
+def need_orders(estimator: Estimator) -> None:
+    if not estimator.knows_orders:
+        raise ValueError(
+            f"policy {estimator.name} has no network for max_order and variable-order spaces: "
+            'use the policy "default", or add one with `amr-policy train --stage orders --init`'
         )
 
 

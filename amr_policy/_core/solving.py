@@ -21,7 +21,7 @@ def with_measured_losses(core: Core, progress: Progress, snapshot: Snapshot) -> 
     """For H1 fields. Others are often stepped explicitly, and take long to fill new elements."""
     elements, prediction, ranges = progress.elements, progress.prediction, snapshot.ranges
     functions = [each.function for each in snapshot.fields + snapshot.adjoints]
-    if not all(each.continuous and not each.reduced for each in functions):
+    if not all(each.continuous and not each.reduced and each.orders is None for each in functions):
         return progress
 
     def measured(model: ErrorModel, observed: list[Observed]) -> ErrorModel:

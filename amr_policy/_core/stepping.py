@@ -28,6 +28,10 @@ def fit(core: Core, state: State, project: Callable[[], object]) -> Outcome:
                 f"project must be a function, not a {type(project).__name__}: "
                 "write fit(lambda: u.ProjectCoefficient(initial))"
             )
+    if core.host.varies():
+        from amr_policy._core.hp import fit_with_orders
+
+        return fit_with_orders(core, state, project)
     cost, refined, coarsened = cost_in_use(core, state), 0, 0
     state = State(applied=state.applied, calls=state.calls, remesh_cost=cost)
     _project(core, project)

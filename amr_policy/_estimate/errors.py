@@ -10,6 +10,31 @@ _GROWTH = 1.1, 2.0**14  # and the factor by which one coarsening raises it betwe
 
 
 @dataclass(frozen=True)
+class Prospects:
+    """What changes of order and splits promise. Errors are multiples of each element's own.
+
+    `spectrum.estimator` lists the moves.
+    """
+
+    best: np.ndarray  # (n, 3) the least error at the order below, at its own, and at the one above
+    price: np.ndarray  # (n, moves) the error removed by adding as many dofs as the element has
+    regret: np.ndarray  # (n, moves) by how much each falls short of the best
+    axes: np.ndarray  # (n, dim) the roughest first
+    spent: np.ndarray  # whether the element has changed since, so that its prices no longer hold
+
+    def taken(self, elements: np.ndarray, changed: np.ndarray) -> "Prospects":
+        *columns, spent = (column[elements] for column in vars(self).values())
+        return Prospects(*columns, spent | changed)  # type: ignore[call-arg]
+
+    @staticmethod
+    def leading(several: "list[Prospects]", leads: list[np.ndarray]) -> "Prospects":
+        """For each element, those of the field with the highest lead there."""
+        chosen = np.argmax(leads, axis=0), np.arange(len(leads[0]))
+        columns = zip(*(vars(each).values() for each in several), strict=True)
+        return Prospects(*(np.array(column)[chosen] for column in columns))
+
+
+@dataclass(frozen=True)
 class ErrorModel:
     """Squared errors in multiples of `unit`: (n,) for elements, or (dim, n) for each of their axes.
 
@@ -22,6 +47,7 @@ class ErrorModel:
     loss: np.ndarray  # added on the element if it is merged with its siblings
     unit: float = 1.0
     later: tuple[np.ndarray, ...] = ()  # if known, the error two levels finer and two coarser
+    prospects: Prospects | None = None  # with max_order. No method passes them on.
 
     @classmethod
     def from_indicator(cls, squared_error: np.ndarray, rate: float) -> "ErrorModel":

@@ -17,7 +17,7 @@ def load_estimator(policy: Any, threads: int) -> tuple[Estimator, str]:
     identity = f"a file with checksum {loaded.digest:08x}"
     if loaded.kind != "features":
         return WindowEstimator(loaded), identity
-    names = ("axis_outputs", "corrections") if loaded.layout == "heads" else ()
-    heads = [partial(loaded.run_head, name) for name in names]
+    names = "axis_outputs", "corrections", "order_outputs"
+    heads = [partial(loaded.run_head, name) for name in names if name in loaded.row_shapes]
     (outputs,) = loaded.row_shapes["outputs"]
     return FeatureEstimator(loaded.for_kind, loaded.name, outputs, *heads), identity

@@ -23,6 +23,7 @@ class Request:
     later: bool = True  # whether the levels beyond the first will be used
     # Is given the Taylor coefficients of the field, with its ghosts, if the estimator has them.
     keep: Callable[[np.ndarray], object] | None = None
+    max_order: int | None = None  # if given, a field that has `orders` gets prospects too
 
 
 class Estimator(ABC):
@@ -32,6 +33,7 @@ class Estimator(ABC):
     # Its gains order the elements but are no errors. Only such an estimator is given depths.
     ranks_only: bool = False
     chooses_axes: bool = False  # it can give the error along each axis of a quad or a hex
+    knows_orders: bool = False  # it takes a field that has `orders`, on a mesh that has `across`
     forecast: Network | None = None  # the corrections of `_anticipate/corrections.py`
     witness: Callable[[Forecast], object] | None = None  # is shown each forecast of `step`
 

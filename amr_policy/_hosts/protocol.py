@@ -34,7 +34,13 @@ class Host(Protocol):
         """True dofs of the observed spaces on this rank."""
 
     def version(self) -> int:
-        """A number that changes whenever the elements do."""
+        """A number that changes whenever the elements or their orders do."""
+
+    def varies(self) -> bool:
+        """Whether an observed field or an adjoint has `orders`, as all do with max_order."""
+
+    def components(self) -> int:
+        """The dofs at each node of the observed spaces. Only with max_order."""
 
     def refresh(self) -> None:
         """Check that the observed fields can be read, and bring them up to date. Collective."""
@@ -108,8 +114,16 @@ class Host(Protocol):
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         """The `count` after these splits, which are tried on a copy. Collective."""
 
-    def trial_dofs(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
-        """The `dofs` after these splits, in the same way. Collective."""
+    def trial_dofs(
+        self, marks: np.ndarray, axes: np.ndarray | None = None, orders: np.ndarray | None = None
+    ) -> int:
+        """The `dofs` after these splits, in the same way. Collective.
+
+        With max_order, `orders` has the new order of each element or of its children.
+        """
+
+    def reorder(self, orders: np.ndarray) -> None:
+        """Give the elements of the observed space these orders. Only with max_order."""
 
     def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Split them; return each element's parent, with siblings in a row. Collective.

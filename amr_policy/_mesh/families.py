@@ -78,7 +78,7 @@ class Merge:
     """Takes element values through one coarsening."""
 
     def __init__(self, families: Families, merged: np.ndarray, origin: np.ndarray) -> None:
-        self._families, self._origin = families, origin
+        self._families, self.origin = families, origin
         self.parents = np.flatnonzero(families.spread(merged)[origin])  # the new elements
         self.family = families.family_of[origin[self.parents]]  # that each of them was
         self.children = np.ones(len(origin))  # how many each element has replaced
@@ -86,7 +86,7 @@ class Merge:
 
     def carry(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
         """Collective."""
-        moved = values[self._origin]
+        moved = values[self.origin]
         moved[self.parents] = self._families.reduce(values, operation)[self.family]
         return moved
 

@@ -15,7 +15,7 @@ CHUNK = 8192  # elements per task: their arrays stay in cache
 
 @dataclass(frozen=True)
 class Block:
-    """The elements of one shape."""
+    """The elements of one shape and order."""
 
     basis: Basis
     elements: np.ndarray  # (m,) indices in the mesh, rising
@@ -33,6 +33,7 @@ class Function:
     density: bool = False  # MFEM's INTEGRAL map: the polynomial is value times Jacobian
     reduced: bool = False  # the complete part of an ND or RT field, which has more than it shows
     positive: bool = False  # L2 in the Bernstein basis: an element's dofs bound its values
+    orders: np.ndarray | None = None  # of each element, if they may differ; `order` is the highest
 
     def boxes(self) -> np.ndarray:
         """For each element, whether it is a quad or a hex."""

@@ -7,6 +7,7 @@ import numpy as np
 # The kinds of move are bits, so that those made on one element in one pass add up. Halvings along
 # the axes x, y and z are 1, 2 and 4, as in mfem::Refinement.
 SPLIT, MERGE = 7, 8
+RAISE, LOWER = 16, 32  # the order, by one: of the element, its children or its parent
 LATER = 0  # it can only follow another move, so it sets the price but is not made in this pass
 
 
@@ -18,7 +19,7 @@ class Moves:
     kind: np.ndarray
     first: np.ndarray  # whether it needs no other move before it or beside it
     gain: np.ndarray  # the error that it removes; negative for a merge
-    cost: np.ndarray  # the elements that it adds; negative for a merge
+    cost: np.ndarray  # the elements or dofs that it adds; negative for a merge
     price: np.ndarray  # gain / cost, but no better than that of a move which it needs
 
     def __add__(self, other: "Moves") -> "Moves":

@@ -11,13 +11,14 @@ from typing import Any
 from amr_policy._policy import onnx
 from amr_policy._policy.onnx import FLOAT32, INT64, Signature
 
-FORMAT = 2  # the newest. A file says the oldest format that holds it.
+FORMAT = 3  # the newest. A file says the oldest format that holds it.
 METADATA_KEY = "amr_policy"
 MIN_OPSET = 18
 MAX_BYTES = 128 * 2**20
 MAX_WIDTH = 4096  # of the row that a policy may ask us to keep for each element
 WINDOW = {"kind": "window", "version": 1, "inside": 16, "context": 4, "channels": 2}
 ENCODED = 6 * 10 * 10 + 5  # numbers per element after a window policy's input layer
+SPECTRA, ORDER_OUTPUTS = 46, 26  # the columns of `_estimate.spectrum`, which is not loaded for this
 
 _REMEDY = "write it again with `amr-policy export`, or use the policy 'default'"
 
@@ -30,7 +31,7 @@ class PolicyFile:
     size: int
     model: Any
     metadata: dict[str, Any]
-    layout: str  # "features" or "heads", or for windows "independent", "graph" or "pooled"
+    layout: str  # "features", "heads" or "orders"; for windows "independent", "graph" or "pooled"
 
 
 def shipped_policies() -> dict[str, Path]:
@@ -154,7 +155,7 @@ def _layout(model: Any, observation: dict[str, Any], name: str) -> str:
 
 
 def _feature_layouts() -> tuple[dict[str, Any], dict[str, tuple[Signature, Signature]]]:
-    """The observation, and the graphs of format 1 and of format 2."""
+    """The observation, and the graphs of formats 1, 2 and 3."""
     from amr_policy._anticipate import corrections
     from amr_policy._estimate.features import axes
     from amr_policy._estimate.features.observation import COUNT, LATER, OUTPUTS, VERSION
@@ -163,12 +164,14 @@ def _feature_layouts() -> tuple[dict[str, Any], dict[str, tuple[Signature, Signa
         return {name: (FLOAT32, (None, width)) for name, width in widths.items()}
 
     inputs = rows(features=COUNT, axis_features=axes.COUNT, motion=corrections.COUNT)
+    inputs["kind"] = INT64, (3,)
     outputs = rows(
         outputs=OUTPUTS + LATER, axis_outputs=axes.OUTPUTS, corrections=corrections.OUTPUTS
     )
     return {"kind": "features", "version": VERSION, "count": COUNT}, {
         "features": (rows(features=COUNT), rows(outputs=OUTPUTS)),
-        "heads": ({**inputs, "kind": (INT64, (3,))}, outputs),
+        "heads": (inputs, outputs),
+        "orders": (inputs | rows(spectra=SPECTRA), outputs | rows(order_outputs=ORDER_OUTPUTS)),
     }
 
 

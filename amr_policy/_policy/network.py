@@ -17,6 +17,7 @@ from amr_policy._support.heap import trim_heap
 _STAGES: dict[str, dict[str, tuple[str, ...]]] = {
     "features": {"outputs": ()},
     "heads": {"axis_outputs": (), "corrections": ()},  # and "outputs", once its kind is known
+    "orders": {"axis_outputs": (), "corrections": ()},  # and "order_outputs", when it is first used
     "independent": {"filters": (), "scores": ("encoded",)},
     "graph": {"filters": (), "embeddings": ("encoded",), "scores": ("embeddings",)},
     "pooled": {
@@ -26,7 +27,11 @@ _STAGES: dict[str, dict[str, tuple[str, ...]]] = {
         "scores": ("encoded", "pooled", "context"),
     },
 }
-_HEAD_INPUTS = {"axis_outputs": "axis_features", "corrections": "motion"}
+_HEAD_INPUTS = {
+    "axis_outputs": "axis_features",
+    "corrections": "motion",
+    "order_outputs": "spectra",
+}
 _FIXED_ROWS = {"filters": 6, "pooled": 1}  # other outputs have as many as the stage's first input
 
 
@@ -58,6 +63,8 @@ class Policy:
         return lambda features: self._run(self._by_kind[kind], "outputs", {"features": features})
 
     def run_head(self, output: str, rows: np.ndarray) -> np.ndarray:
+        if output not in self._sessions:
+            self._sessions[output] = self._load(output)
         return self.compute(output, **{_HEAD_INPUTS[output]: rows})
 
     def compute(self, output: str, **inputs: np.ndarray) -> np.ndarray:

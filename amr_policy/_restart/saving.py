@@ -17,7 +17,10 @@ from amr_policy._restart.recognising import NEAR, SAME, Present, Traits, another
 # With another of these, what was remembered is in other units.
 _FIXED = "field", "components", "adjoint", "norm"
 # With another of these, the mesh is made anew at the next call.
-_GOALS = "max_elements", "max_dofs", "tolerance", "min_depth", "max_depth", "weight", "anisotropic"
+_GOALS = (
+    *("max_elements", "max_dofs", "max_order", "tolerance"),
+    *("min_depth", "max_depth", "weight", "anisotropic"),
+)
 _AS_WRITTEN = "read the mesh with refine=0 and fix_orientation=False"
 
 

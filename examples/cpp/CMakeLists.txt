@@ -17,7 +17,7 @@ endif()
 add_library(controller STATIC)
 target_link_libraries(controller PRIVATE amr_policy::amr_policy PUBLIC amr_policy::headers mfem)
 
-set(examples poisson output advection)
+set(examples poisson output hp advection)
 if(MFEM_USE_MPI)
   list(APPEND examples parallel_heat)
 endif()

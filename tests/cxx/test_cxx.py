@@ -197,6 +197,13 @@ def test_the_output_example_gains_by_its_adjoint(examples):
     assert error() < error("--no-adjoint") / 5
 
 
+def test_the_hp_example_converges_exponentially(examples):
+    words = run(examples / "hp", env=bare_environment()).splitlines()[-1].split()
+    assert int(words[0]) <= 1500
+    assert int(words[4].rstrip(",")) > 3
+    assert float(words[-1]) < 5e-4
+
+
 def test_the_advection_example_follows_its_ring(examples):
     words = run(examples / "advection", 0.1, env=bare_environment()).split()
     assert 16 * 16 < int(words[0]) <= 700

@@ -35,11 +35,12 @@ def test_format_1_files_load_and_give_their_recorded_outputs(arch):
     np.testing.assert_allclose(by_torch(network, inputs), recorded, atol=1e-5)
 
 
-def test_format_2_files_load_and_give_their_recorded_outputs():
-    path, inputs = FIXTURES.parent / "format-2" / "heads.onnx", known_inputs("heads")
+@pytest.mark.parametrize(("folder", "arch"), [("format-2", "heads"), ("format-3", "orders")])
+def test_later_formats_load_and_give_their_recorded_outputs(folder, arch):
+    path, inputs = FIXTURES.parent / folder / f"{arch}.onnx", known_inputs(arch)
     recorded = json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(run_policy(load_policy(path), inputs, 1), recorded, atol=1e-5)
-    network = restore_network(load_checkpoint(path.with_suffix(".pt")), "heads")
+    network = restore_network(load_checkpoint(path.with_suffix(".pt")), arch)
     np.testing.assert_allclose(by_torch(network, inputs), recorded, atol=1e-5)
 
 

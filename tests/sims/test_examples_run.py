@@ -47,6 +47,13 @@ def test_output_is_far_more_accurate_with_the_adjoint(tmp_path):
     assert saved_frames(tmp_path, "adjoint") == 1
 
 
+def test_hp(tmp_path):
+    unknowns, error = example("hp")["main"](str(tmp_path))
+    assert unknowns <= 2000
+    assert error < 1e-4
+    assert saved_frames(tmp_path, "order") == 1
+
+
 def test_advection(tmp_path):
     elements, error = example("advection")["main"](str(tmp_path))
     assert elements <= 700

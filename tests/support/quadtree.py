@@ -29,6 +29,9 @@ class Quadtree:
     def dofs(self):
         return 4 * self.count()
 
+    def varies(self):
+        return False
+
     def version(self):
         return self.changes
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.functional import softplus
 
-from amr_policy._workshop import AXES, ELEMENTS, FORECAST, HIGHEST_ORDER
+from amr_policy._workshop import AXES, ELEMENTS, FORECAST, HIGHEST_ORDER, ORDERS
 
 # Untrained, a network trusts the local scale: a usable policy to gather the first episodes with.
 _UNTRAINED = [-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]
@@ -101,15 +101,28 @@ class AxisNet(Perceptron):
         return self.last_layer(features)
 
 
-class PolicyNet(nn.Module):
-    """The three networks of a policy of format 2."""
+class OrderNet(Perceptron):
+    """`_estimate.spectrum` says what its outputs mean."""
 
-    def __init__(self, widths: list[int], axis_widths: list[int]) -> None:
+    def __init__(self, widths: list[int]) -> None:
+        super().__init__([ORDERS.inputs, *widths], [0.0] * ORDERS.outputs)
+
+    def forward(self, spectra: torch.Tensor) -> torch.Tensor:
+        return self.last_layer(spectra)
+
+
+class PolicyNet(nn.Module):
+    """The three networks of a policy of format 2, and with `order_widths` the four of format 3."""
+
+    def __init__(
+        self, widths: list[int], axis_widths: list[int], order_widths: list[int] | None = None
+    ) -> None:
         super().__init__()
         self.elements, self.axes = ElementNet(widths), AxisNet(axis_widths)
         self.forecast = nn.Linear(FORECAST.inputs, FORECAST.outputs)
         nn.init.zeros_(self.forecast.weight)
         nn.init.zeros_(self.forecast.bias)
+        self.orders = OrderNet(order_widths) if order_widths else None
 
     def forward(
         self,
@@ -117,8 +130,10 @@ class PolicyNet(nn.Module):
         kind: torch.Tensor,
         axis_features: torch.Tensor,
         motion: torch.Tensor,
-    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        return self.elements(features, kind), self.axes(axis_features), self.forecast(motion)
+        spectra: torch.Tensor | None = None,
+    ) -> tuple[torch.Tensor, ...]:
+        found = self.elements(features, kind), self.axes(axis_features), self.forecast(motion)
+        return found if self.orders is None else (*found, self.orders(spectra))
 
 
 Network = FeatureNet | PolicyNet

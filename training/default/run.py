@@ -23,6 +23,7 @@ _HEADS = (
     "for elements, and for each axis of a quad or hex: the squared error in L2 and H1, and how it "
     "changes over two levels up and down; corrections to the forecast of a time loop"
 )
+_ORDERS = "; for elements of any order: the squared error, and the worth of each hp-refinement"
 
 
 class Run:
@@ -43,6 +44,15 @@ class Run:
             return
         torch.manual_seed(self.seed)
         self._arguments, self.state["initial"] = _initial(recipe["init"])
+        if widths := recipe.get("order_widths"):  # that network starts afresh
+            if "widths" not in self._arguments:
+                raise ValueError(
+                    f"--init {recipe['init']} has format 1, which cannot take a network for "
+                    "max_order: start from 'default', or from a policy fine-tuned from it"
+                )
+            self._arguments = {**self._arguments, "order_widths": widths}
+            kept = {k: v for k, v in self.state["initial"].items() if not k.startswith("orders.")}
+            self.state["initial"] = build_network(self._arguments).state_dict() | kept
         out.mkdir(parents=True, exist_ok=True)
         self.save("initial")
 
@@ -70,12 +80,13 @@ class Run:
         return np.load(path)
 
     def _checkpoint(self, stage: str) -> dict[str, Any]:
+        output = _HEADS if "widths" in self._arguments else _OUTPUT
         return {
             "network": self._arguments,
             "weights": self.state[stage],
             "policy": {
                 "observation": OBSERVATIONS["features"],
-                "output": _HEADS if "widths" in self._arguments else _OUTPUT,
+                "output": output + _ORDERS * ("order_widths" in self._arguments),
                 "meshes": "any mesh without pyramids; H1, L2, ND and RT fields",
             },
             "provenance": {"command": self._command, "seed": self.seed, "version": __version__},

@@ -26,7 +26,8 @@ Kind = tuple[int, int, int]
 class FeatureEstimator(Estimator):
     """`network` gives the network for a `kind`, with `outputs` outputs.
 
-    The other two are those of `axes` and of `forecast`, which a policy of format 1 lacks.
+    The others are those of `axes` and of `forecast`, which a policy of format 1 lacks, and that
+    for fields with `orders`, which came with format 3.
     """
 
     def __init__(
@@ -36,12 +37,22 @@ class FeatureEstimator(Estimator):
         outputs: int = OUTPUTS,
         axes: Network | None = None,
         forecast: Network | None = None,
+        orders: Network | None = None,
     ) -> None:
         self._network, self._outputs, self.name = network, outputs, name
         self._axes, self.chooses_axes, self.forecast = axes, axes is not None, forecast
+        self._orders, self.knows_orders = orders, orders is not None
 
     def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
-        model = (self._of_any_shape if request.by_axis else self._of_elements)(snapshot, request)
+        if snapshot.field.orders is None:
+            model = (self._of_any_shape if request.by_axis else self._of_elements)(
+                snapshot, request
+            )
+        else:
+            from amr_policy._estimate.spectrum.estimator import estimate
+
+            assert self._orders is not None
+            model = estimate(self._orders, snapshot, request)
         spent = _out_of_digits(snapshot.mesh)
         model.gain[spent if request.by_axis else spent.any(axis=0)] = 0.0
         return model

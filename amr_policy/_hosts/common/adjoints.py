@@ -37,10 +37,10 @@ class Adjoints:
             components = subjects[len(self._subjects)].components if alike else None
             self._subjects.append(Subject(adjoint, components, norm))
 
-    def read(self) -> list[Observed]:
+    def read(self, changing: Any) -> list[Observed]:
         parts = [part for field in self.fields for part in bind.real_parts(field)]
         for part in parts:
             if max(part.FESpace().GetElementToDofTable().Size(), 0) != self._tracked.mesh.GetNE():
                 raise checks.stale("the adjoint's space")
         self._tracked.check_fields(parts, "the adjoint")
-        return [subject.read() for subject in self._subjects]
+        return [subject.read(changing) for subject in self._subjects]

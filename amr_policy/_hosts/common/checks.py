@@ -53,7 +53,9 @@ def check_space(space: Any, mesh: Any) -> None:
             "and make other spaces, such as trace spaces, anew after a remesh"
         )
     if space.IsVariableOrder():
-        raise ValueError("variable-order spaces are not supported: use one order on all elements")
+        from amr_policy._hosts.common import orders
+
+        orders.check_space(space, mesh, 1, *orders.OF_THE_USER)
     if max(space.GetElementToDofTable().Size(), 0) != mesh.GetNE():
         raise stale("a space")
 

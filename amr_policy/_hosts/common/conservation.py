@@ -20,8 +20,9 @@ from amr_policy._hosts.common.tree import shapes_of
 from amr_policy._hosts.common.vertices import Vertices
 from amr_policy._mesh.families import Merge
 from amr_policy._mesh.frames import AFFINE, Frames, element_frames
-from amr_policy._mesh.function import CHUNK, Block, Function, mean_of
+from amr_policy._mesh.function import CHUNK, Function, mean_of
 from amr_policy._mesh.limiting import ROUNDING, headroom, limited_together, related
+from amr_policy._mesh.masses import exact_rule
 from amr_policy._mesh.reference import PRISM
 from amr_policy._support.team import Team
 
@@ -196,29 +197,14 @@ def _weigh(fields: list[Function], coordinates: Function, frames: Frames) -> _Ma
         bent = np.flatnonzero(frames.bend[elements] > AFFINE)
         for start in range(0, len(bent), CHUNK):
             rows = bent[start : start + CHUNK]
-            z, weights = _rule(coordinates, geometry, rows, max(f.order for f in fields))
+            nodes = coordinates.values[geometry.dofs[rows]]
+            z, weights = exact_rule(geometry.basis, nodes, max(f.order for f in fields))
             masses.volume[elements[rows]] = weights.sum(axis=1)
             for field, block, integral in zip(fields, blocks, masses.integrals, strict=True):
                 moments = weights @ block.basis(z)
                 local = field.values[block.dofs[rows]]
                 integral[elements[rows]] = np.einsum("ed,edc->ec", moments, local)
     return masses
-
-
-def _rule(
-    coordinates: Function, block: Block, rows: np.ndarray, order: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points z, and weights (elements, points) that integrate a field of this order exactly."""
-    shape = block.basis.shape
-    points, weights = shape.quadrature((shape.dim * block.basis.order + order + 1) // 2 + 1)
-    z = shape.local(points)
-    nodes = coordinates.values[block.dofs[rows]]
-    tangents = np.einsum("apd,eds->epas", block.basis.gradients(z), nodes, optimize=True)
-    if tangents.shape[2] == tangents.shape[3]:
-        jacobian = np.abs(np.linalg.det(tangents))
-    else:
-        jacobian = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
-    return z, jacobian * weights * (shape.volume / shape.reference_volume)
 
 
 def _extremes(field: Function, count: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """All that follows the mesh through one call: spaces, then fields, then blocks and forms."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -153,8 +153,9 @@ class Followers:
                 part.detach()
         self._operations += 1
 
-    def after_operation(self) -> None:
-        self._tracked.update_spaces()
+    def after_operation(self, without_transfer: Collection[int] = ()) -> None:
+        """The fields of the spaces at those addresses are only resized."""
+        self._tracked.update_spaces(without_transfer)
         for field in self.fields:
             field.Update()
 

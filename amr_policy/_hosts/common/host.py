@@ -1,8 +1,9 @@
 """The `Host` for an MFEM field."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,6 +30,9 @@ from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._options import Options
 from amr_policy._support.clock import Clock
 from amr_policy._support.team import ALONE, Team
+
+if TYPE_CHECKING:
+    from amr_policy._hosts.common.order_keeper import OrderKeeper
 
 
 def team_for(program: Program, field: Any, comm: Any) -> Team:
@@ -88,6 +92,10 @@ class MFEMHost:
         self._histories: list[History] = []
         self._vetted: tuple[int, bytes] | None = None  # the `_state` that is known to be fit
         self._anisotropic_3d = self._uneven = False
+        # The space whose orders may change
+        self._changing: Any = self._fields[0].FESpace() if options.max_order else None
+        if self._has_orders():
+            self._keeper.check()
 
     def summary(self) -> dict[str, Any]:
         """What all ranks must give alike."""
@@ -145,7 +153,15 @@ class MFEMHost:
         return sum(bind.space_of(field).GetTrueVSize() for field in self._fields)
 
     def version(self) -> int:
-        return self._mesh.GetSequence()
+        varying = [space for space in self._tracked.spaces.values() if space.IsVariableOrder()]
+        return self._mesh.GetSequence() + (sum(space.GetSequence() for space in varying) << 32)
+
+    def varies(self) -> bool:
+        spaces = (field.FESpace() for field in self._fields + self._adjoints.fields)
+        return self._changing is not None or any(space.IsVariableOrder() for space in spaces)
+
+    def components(self) -> int:
+        return len(self._fields) * self._changing.GetVDim()
 
     def refresh(self) -> None:
         self._check(finite=True)
@@ -155,14 +171,18 @@ class MFEMHost:
             weight.catch_up()
 
     def fields(self) -> list[Observed]:
-        return [subject.read() for subject in self._subjects]
+        return [subject.read(self._changing) for subject in self._subjects]
 
     def adjoints(self) -> list[Observed]:
-        return self._adjoints.read()
+        return self._adjoints.read(self._changing)
 
-    def projecting(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def projecting(self) -> Iterator[None]:
         self._check(finite=False)  # the vectors may not have been set yet
-        return self._followers.projecting()
+        with self._followers.projecting():
+            yield
+            if self._has_orders():
+                self._keeper.conform(list(self._tracked.fields.values()))
 
     def coordinates(self) -> Function:
         return reading.read_coordinates(self._mesh)
@@ -209,6 +229,8 @@ class MFEMHost:
     def changing(self, tracked: bool, several: bool, warn: Warn) -> Iterator[None]:
         mesh, followers = self._mesh, self._followers
         quadratures = self._tracked.quadratures.values()
+        has_orders = self._has_orders()
+        several |= has_orders  # MFEM's own Update would leave their true dofs wrong
         # The census lists objects as it finds them, so no rank may miss one because of a refusal.
         if tracked and several:
             followers.live_fields()
@@ -218,6 +240,8 @@ class MFEMHost:
             self._vet_tree()
             for quadrature in quadratures:
                 quadrature.check()
+            if has_orders:
+                self._keeper.check_forms()
             if tracked:
                 followers.gather(several)
         if tracked:
@@ -230,13 +254,17 @@ class MFEMHost:
         # These follow even if nothing else does, since the user has no way to update them.
         self._histories = [History(each, mesh, self._sharing) for each in quadratures]
         self._depths.follow()
-        self._following = tracked
+        self._following, version = tracked, self.version()
+        if self._changing is not None:
+            mesh.EnsureNCMesh(True)
         try:
             with labels.lists_kept(mesh):
                 yield
         finally:
             self._following, self._vetted = False, self._state()
             self._histories = []
+            if has_orders and self.version() != version:
+                self._keeper.conform(followers.fields)
             followers.finish()
 
     def obstacle_to_coarsening(self) -> str | None:
@@ -266,7 +294,13 @@ class MFEMHost:
     def trial(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
         return self._remesher.trial(marks, axes)
 
-    def trial_dofs(self, marks: np.ndarray, axes: np.ndarray | None = None) -> int:
+    def trial_dofs(
+        self, marks: np.ndarray, axes: np.ndarray | None = None, orders: np.ndarray | None = None
+    ) -> int:
+        if self.varies():
+            with self._clock.stage("mfem"):
+                copy = self._remesher.refined_copy(marks, axes) if len(marks) else None
+                return self._keeper.true_dofs(copy, orders)
         if not self.partitioned and len(marks) == 0:
             return self.dofs()
         with self._clock.stage("mfem"):
@@ -277,6 +311,10 @@ class MFEMHost:
             kind = "Par" * self.partitioned + "FiniteElementSpace"
             make = getattr(bind.library(copy), kind)
             return sum(make(copy, s.FEColl(), s.GetVDim(), 0).GetTrueVSize() for s in spaces)
+
+    def reorder(self, orders: np.ndarray) -> None:
+        with self._clock.stage("mfem"):
+            self._keeper.reorder(orders)
 
     def refine(self, marks: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         if not self.partitioned and len(marks) == 0:  # one of several meshes that share a budget
@@ -294,7 +332,7 @@ class MFEMHost:
         concerned, leaving = self.partitioned or bool(merged.any()), families.spread(merged)
         unsafe = concerned and coarsenable.adds_dofs(
             self._mesh,
-            self._spaces(),
+            [space for space in self._spaces() if not space.IsVariableOrder()],
             leaving,
             int(np.count_nonzero(merged & (families.size == 2))),
             lambda copy: self._remesher.merge(copy, leaving),
@@ -304,11 +342,18 @@ class MFEMHost:
         if not concerned:
             return np.arange(self.count())
         pending = [history.before_merging() for history in self._histories]
-        ledger = Ledger(self._mesh, self._followers.fields, self._sharing, self._remesher.vertices)
-        with self._operation():
+        fixed = [f for f in self._followers.fields if not f.FESpace().IsVariableOrder()]
+        ledger = Ledger(self._mesh, fixed, self._sharing, self._remesher.vertices)
+        varying, finish = list[int](), None
+        if self._has_orders():
+            self._followers.before_operation()
+            varying, finish = self._keeper.before_merging(families, merged, self._depths.by_axis)
+        with self._operation(varying):
             keep_fluxes(self._signed_fields(), families, merged, self._sharing)
             origin = self._remesher.coarsen(families, merged)
         merge = Merge(families, merged, origin)
+        if finish:
+            finish(merge)
         ledger.restore(merge)
         for complete in pending:
             complete(merge, origin)
@@ -326,7 +371,7 @@ class MFEMHost:
             receive()
 
     @contextmanager
-    def _operation(self) -> Iterator[None]:
+    def _operation(self, without_transfer: Collection[int] = ()) -> Iterator[None]:
         if self._following:
             self._followers.before_operation()
         yield
@@ -334,12 +379,26 @@ class MFEMHost:
             weight.follow()
         if self._following:
             with self._clock.stage("mfem"):
-                self._followers.after_operation()
+                self._followers.after_operation(without_transfer)
+
+    def _has_orders(self) -> bool:
+        """Whether a space that follows the mesh has, or may get, elements of different orders."""
+        spaces = self._tracked.spaces.values()
+        return self._changing is not None or any(space.IsVariableOrder() for space in spaces)
+
+    @cached_property
+    def _keeper(self) -> "OrderKeeper":
+        from amr_policy._hosts.common.order_keeper import OrderKeeper
+
+        arguments = self._tracked, self._followers, self._fields, self._options.max_order
+        return OrderKeeper(*arguments, self.team.size)
 
     def _check(self, finite: bool) -> None:
         with self.team.together():
             self._tracked.check_current(everything=False)
             checks.check_nodes(self._mesh)
+            if self._has_orders():
+                self._keeper.check()
             self._tracked.check_states(finite)
 
     def _spaces(self) -> list[Any]:

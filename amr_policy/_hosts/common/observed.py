@@ -67,8 +67,14 @@ class Subject:
                 'its components: leave out components, or use norm="l2"'
             )
 
-    def read(self) -> Observed:
-        if self._mapped:
+    def read(self, changing: Any = None) -> Observed:
+        """`changing` is the space whose orders may change, if there is one."""
+        space = self._parts[0].FESpace()
+        if space.IsVariableOrder() or (changing and bind.address(space) == bind.address(changing)):
+            from amr_policy._hosts.common import orders
+
+            parts = [Observed(orders.read_field(part)) for part in self._parts]
+        elif self._mapped:
             parts = [read_vector_field(part, self._derivative) for part in self._parts]
         else:
             parts = [Observed(read_field(part)) for part in self._parts]

@@ -42,6 +42,9 @@ class Program(Protocol):
     def is_storage(self, thing: Any) -> bool:
         """Whether it can be tracked as a vector that fields lie in."""
 
+    def has_true_vector(self, field: Any) -> bool:
+        """Whether it keeps a vector of its true dofs."""
+
     def borrowed_true_vector(self, field: Any) -> Any:
         """The true dofs that `MakeTRef` has pointed into another vector, or None."""
 

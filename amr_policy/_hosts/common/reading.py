@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from amr_policy._hosts.common import bindings as bind
+from amr_policy._hosts.common.split_element import tabulate
 from amr_policy._mesh.function import Block, Function
 from amr_policy._mesh.reference import SHAPES, Basis, fit_basis, vertex_basis
 from amr_policy._mesh.snapshot import Connectivity, Snapshot, mesh_snapshot
@@ -63,20 +64,15 @@ def read_field(field: Any, write: bool = False) -> Function:
 def basis_of(collection: Any, code: int) -> Basis:
     key = collection.Name(), code
     if key not in _BASES:
-        mfem, element = bind.library(collection), collection.FiniteElementForGeometry(code)
-        point, values = mfem.IntegrationPoint(), mfem.Vector(element.GetDof())
-
-        def shape_functions(coordinates: np.ndarray) -> np.ndarray:
-            point.Set3(*np.pad(coordinates, (0, 3 - len(coordinates))).tolist())
-            element.CalcShape(point, values)
-            return values.GetDataArray().copy()
-
-        _BASES[key] = fit_basis(
-            SHAPES[code],
-            element.GetOrder(),
-            lambda points: np.array([shape_functions(row) for row in points]),
-        )
+        element = collection.FiniteElementForGeometry(code)
+        _BASES[key] = fit_basis(SHAPES[code], element.GetOrder(), partial(shape_functions, element))
     return _BASES[key]
+
+
+def shape_functions(element: Any, points: np.ndarray) -> np.ndarray:
+    """(points, dofs), of a scalar element at MFEM's reference points."""
+    table = tabulate(bind.library(element), element.CalcShape, points, element.GetDof(), 0)
+    return table[:, :, 0]
 
 
 def read_vertices(mesh: Any) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What the user has asked to follow the mesh, checked and kept alive."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from amr_policy._hosts.common import bindings as bind
@@ -230,7 +230,7 @@ class Tracked:
         nodal = self.mesh.GetNodes().FESpace()
         return self.spaces | {bind.address(nodal): self.spaces.get(bind.address(nodal), nodal)}
 
-    def update_spaces(self) -> None:
+    def update_spaces(self, without_transfer: Collection[int] = ()) -> None:
         for key, space in self.spaces.items():
-            space.Update()
+            space.Update(key not in without_transfer)
             self._sequences[key] = self.mesh.GetSequence(), space.GetSequence()

@@ -73,6 +73,9 @@ class CxxProgram:
     def is_storage(self, thing: Any) -> bool:
         return type(thing) in (self._library.Vector, self._library.BlockVector)
 
+    def has_true_vector(self, field: Any) -> bool:
+        return field.true_vector().Size() > 0
+
     def borrowed_true_vector(self, field: Any) -> Any:
         true = field.true_vector()
         return None if true.OwnsData() or true.Size() == 0 else true

@@ -89,13 +89,15 @@ def uneven_splits(tree: Any) -> tuple[bool, bool]:
     return bool(uneven.any()), bool((rows[uneven, 1] >> 8 & 0xFF).any())
 
 
-def borrowed_true_vector(field: Any) -> Any:
-    """The true dofs that `MakeTRef` has pointed into another vector, or None.
-
-    `GetTrueVector` would give a field that has none a copy, which then goes stale.
-    """
+def has_true_vector(field: Any) -> bool:
+    """`GetTrueVector` would give a field that has none a copy, which then goes stale."""
     words = _words(field, 13)  # a Vector of five words, its space, two more, then the true Vector
-    if words[5] == bind.address(field.FESpace()) and words[12] & 0xFFFFFFFF == 0:
+    return words[5] != bind.address(field.FESpace()) or words[12] & 0xFFFFFFFF != 0
+
+
+def borrowed_true_vector(field: Any) -> Any:
+    """The true dofs that `MakeTRef` has pointed into another vector, or None."""
+    if not has_true_vector(field):
         return None
     true = field.GetTrueVector()
     return None if true.OwnsData() or true.Size() == 0 else true

@@ -20,6 +20,7 @@ class PyMFEMProgram:
     hold_rule = staticmethod(ownership.hold_rule)
     offsets_of = staticmethod(ownership.hold_offsets)
     block_vector_of = staticmethod(ownership.hold_block_vector)
+    has_true_vector = staticmethod(members.has_true_vector)
     borrowed_true_vector = staticmethod(members.borrowed_true_vector)
     uses_offsets = staticmethod(members.uses_offsets)
     first_is_marked = staticmethod(members.first_is_marked)

@@ -70,6 +70,11 @@ class _Grouped(click.Command):
     "from 'default'. [untrained]",
 )
 @click.option(
+    "--stage",
+    type=click.Choice(["orders"]),
+    help="Train the network for max_order alone, and keep the other weights of --init.",
+)
+@click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),
     default="run",
@@ -94,7 +99,7 @@ def command(out: Path, as_json: bool, **options: Any) -> None:
       torchrun --standalone --nproc-per-node N -m amr_policy train ...
     """
     own = ":" in (options["problem"] or "") or (options["problem"] or "").endswith(".py")
-    options["arch"] = options["arch"] or ("features" if own else "ipn")
+    options["arch"] = options["arch"] or ("features" if own or options["stage"] else "ipn")
     alone = options["arch"] == "features" or options["search"]
     if alone and int(os.environ.get("WORLD_SIZE", "1")) > 1:
         raise ValueError("--arch features and --search run in one process: leave out torchrun")
@@ -127,6 +132,17 @@ def _train_default(out: Path, options: dict[str, Any]) -> dict[str, Any]:
             f"--problem {options['problem']} trains the paper's networks: with --arch features, "
             "leave --problem out or give your own as module:Class"
         )
+    if options["stage"]:
+        if options["problem"] or not options["init"]:
+            raise ValueError(
+                "--stage orders adds a network to a policy, from problems of its own: give --init, "
+                "such as --init default, and leave out --problem"
+            )
+        from amr_policy.training.orders.train import train_orders
+
+        return train_orders(
+            out, options["seed"], options["episodes"], options["init"], _spelled(options)
+        )
     from amr_policy.training.default.train import train
     from amr_policy.training.problem_record import admit
 
@@ -140,6 +156,8 @@ def _train_default(out: Path, options: dict[str, Any]) -> dict[str, Any]:
 def _train_paper(out: Path, options: dict[str, Any]) -> dict[str, Any]:
     if malformed := [item for item in options["set"] if "=" not in item]:
         raise ValueError(f"--set needs NAME=VALUE, as in learning_rate=1e-4, got {malformed[0]!r}")
+    if options["stage"]:
+        raise ValueError("--stage orders needs --arch features: give that, or leave --arch out")
     if ":" in (options["problem"] or ""):
         raise ValueError("your own problem needs --arch features: give that, or leave --arch out")
     if options["search"] and (options["init"] or not options["episodes"]):

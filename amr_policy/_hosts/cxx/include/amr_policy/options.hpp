@@ -102,6 +102,9 @@ struct Options {
   std::optional<double> end = {};
   /// A path, or "-" for standard output, that gets a CSV row for each remesh from rank 0.
   std::string log = {};
+  /// Elements may also change their order, between 1 and this. The field's own space then becomes
+  /// a variable-order space, in place.
+  std::optional<int> max_order = {};
 };
 
 }  // namespace amr_policy

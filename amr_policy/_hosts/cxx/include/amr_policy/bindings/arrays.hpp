@@ -88,7 +88,9 @@ inline void BindArrays(py::module_ &library) {
       });
 
   Class<SparseMatrix>(library, "SparseMatrix")
-      .Method("Mult", [](SparseMatrix &m, Vector &x, Vector &y) { m.Mult(x, y); });
+      .Method("Mult", [](SparseMatrix &m, Vector &x, Vector &y) { m.Mult(x, y); })
+      .Method("MultTranspose",
+              [](SparseMatrix &m, Vector &x, Vector &y) { m.MultTranspose(x, y); });
 }
 
 }  // namespace amr_policy::detail

@@ -35,6 +35,10 @@ inline void BindSpaces(py::module_ &library) {
       .Method("GetOrdering", [](Space &s) { return static_cast<int>(s.GetOrdering()); })
       .Method("GetSequence", [](Space &s) { return s.GetSequence(); })
       .Method("IsVariableOrder", [](Space &s) { return s.IsVariableOrder(); })
+      .Method("GetElementOrder", [](Space &s, int e) { return s.GetElementOrder(e); })
+      .Method("GetMaxElementOrder", [](Space &s) { return s.GetMaxElementOrder(); })
+      .Method("SetElementOrder", [](Space &s, int e, int order) { s.SetElementOrder(e, order); })
+      .Method("GetFE", [](Space &s, int e) { return s.GetFE(e); })
       .Method("IsDGSpace", [](Space &s) { return s.IsDGSpace(); })
       .Method("GetElementToDofTable", [](Space &s) { return &s.GetElementToDofTable(); })
       .Method("GetElementToFaceOrientationTable",
@@ -46,6 +50,7 @@ inline void BindSpaces(py::module_ &library) {
                 s.GetEssentialTrueDofs(marker, out, component);
               })
       .Method("Update", [](Space &s) { s.Update(); })
+      .Method("Update", [](Space &s, bool transfer) { s.Update(transfer); })
       .Method("UpdatesFinished", [](Space &s) { s.UpdatesFinished(); });
 }
 
@@ -85,6 +90,7 @@ inline void BindFields(py::module_ &library) {
       .Method("GetSequence", [](GridFunction &f) { return f.GetSequence(); })
       .Method("Update", [](GridFunction &f) { f.Update(); })
       .Method("GetTrueVector", [](GridFunction &f) { return &f.GetTrueVector(); })
+      .Method("SetTrueVector", [](GridFunction &f) { f.SetTrueVector(); })
       .Method("true_vector", [](GridFunction &f) { return TrueVectorOf(f); })
       .Method("SetFromTrueDofs", [](GridFunction &f, Vector &x) { f.SetFromTrueDofs(x); })
       .Method("MakeRef", [](GridFunction &f, Space *s, Vector &v, int at) { f.MakeRef(s, v, at); })

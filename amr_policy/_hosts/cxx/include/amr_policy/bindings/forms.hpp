@@ -20,7 +20,10 @@ inline void BindForms(py::module_ &library) {
   BindForm<LinearForm, Vector>(library, "LinearForm")
       .Method("Update", [](LinearForm &f, Space *s, Vector &v, int at) { f.MakeRef(s, v, at); });
 
+  library.attr("AssemblyLevel_LEGACY") = static_cast<int>(mfem::AssemblyLevel::LEGACY);
   BindForm<BilinearForm>(library, "BilinearForm")
+      .Method("GetAssemblyLevel",
+              [](BilinearForm &f) { return static_cast<int>(f.GetAssemblyLevel()); })
       .Method("StaticCondensationIsEnabled",
               [](BilinearForm &f) { return f.StaticCondensationIsEnabled(); })
       .Method("EnableStaticCondensation", [](BilinearForm &f) { f.EnableStaticCondensation(); })

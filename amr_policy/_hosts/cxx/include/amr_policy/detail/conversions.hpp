@@ -113,6 +113,7 @@ inline py::dict ToPython(const Options &options, bool is_list) {
   result["interval"] = options.interval;
   if (!options.adjoint.each.empty()) result["adjoint"] = ToPython(options.adjoint);
   result["max_dofs"] = options.max_dofs;
+  result["max_order"] = options.max_order;
   result["end"] = options.end;
   if (!options.log.empty()) result["log"] = Path(options.log);
 #ifdef MFEM_USE_MPI

@@ -1,0 +1,1 @@
+"""Errors of fields whose elements differ in order, and the prospects of changing those orders."""

@@ -1,0 +1,1 @@
+"""The network for `max_order`: its problems, its teacher and its training."""
