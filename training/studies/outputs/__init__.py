@@ -27,7 +27,7 @@ from amr_policy.training.studies.report import (
     target,
 )
 
-EPISODES = 6
+EPISODES = 4
 ORDERS = 1, 2
 ZZ_FRACTIONS = 0.05, 0.1, 0.2  # ZZ has the best of them for each case, in hindsight
 DWR_BULK = 0.5  # Dörfler's share
@@ -75,7 +75,7 @@ def summarise(measured: dict[Case, list[dict[Key, Run]]], costs: Rows) -> Report
 
     groups = {f"{name}, order {order}": [(name, order)] for name, order in errors}
     groups |= {f"Order {order}": [c for c in errors if c[1] == order] for _, order in errors}
-    groups["Geometric mean"] = every = list(errors)
+    groups["All"] = every = list(errors)
     for ours, others in (OURS, [ALONE, ZZ, DWR, BY_SCORE, PLAIN, L2]), (BUDGET, [ALONE, ZZ, DWR]):
         report.tables[f"Each rival's error in the output / that of “{ours}”"] = [
             {"Case": title} | {rival: gains(ours, rival, cases) for rival in others}

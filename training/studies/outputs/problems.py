@@ -6,6 +6,7 @@ method is troubled by the quadrature of its data.
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import mfem.ser as mfem
 import numpy as np
@@ -16,7 +17,7 @@ from amr_policy._programs.sim.meshes import SHAPES, box, centres, sample
 from amr_policy.training.studies.outputs.solving import Problem, System
 from amr_policy.training.studies.steady import shake
 
-Space = mfem.FiniteElementSpace
+Space: TypeAlias = mfem.FiniteElementSpace
 SOURCES = 3  # patches with the attributes 2, 3 and 4; an output's patch has the next
 LAME = 1.5, 1.0  # λ and μ, for a Poisson's ratio of 0.3
 

@@ -1,6 +1,6 @@
 """A problem, its output and its adjoint, with one factorisation for both solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class System(NamedTuple):
 class Problem:
     mesh: mfem.Mesh  # the first, which is only ever copied
     system: Callable[[mfem.FiniteElementSpace], System]
-    singular: list[tuple[ArrayLike, int]]  # points, and the levels that the reference needs there
+    singular: Sequence[tuple[ArrayLike, int]]  # points, and the levels that the reference needs
     coefficient: float = 1.0  # of the highest derivative
     lame: tuple[float, float] | None = None  # for elasticity
     is_complex: bool = False
