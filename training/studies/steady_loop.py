@@ -13,7 +13,7 @@ from typing import Any
 import mfem.ser as mfem
 import numpy as np
 
-from amr_policy._core.result import AdaptResult
+from amr_policy import AdaptResult
 from amr_policy._programs.sim.controlled import Policy, controller
 from amr_policy._programs.sim.fields import new_field
 from amr_policy._programs.sim.meshes import refine
