@@ -1,7 +1,7 @@
 """A finite element function as plain arrays, and its Taylor expansion on every element."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -59,7 +59,8 @@ class Observed:
     function: Function
     # For norm="h1", if that is not the gradient's: the curl or the divergence.
     derivative: Function | None = None
-    is_complex: bool = False  # the second half of its components are the imaginary parts
+    # The second half of its components are the imaginary parts.
+    is_complex: bool = field(default=False, kw_only=True)
 
 
 @cache
