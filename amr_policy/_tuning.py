@@ -60,6 +60,9 @@ MOST_GROWTH = 4  # of the steps between two remeshes, over those between the two
 SURPRISE = 4.0  # a rise of a sample's activity by this factor is worth an estimate
 CALM = 16.0  # and so is a fall by this one, unless a remesh is near anyway
 FAR = 2.0  # a mesh with this many times the error of a new one is replaced, once that pays
+# A planned remesh may be skipped only if it raises the cost of its steps by this factor. A cheaper
+# one also insures against a forecast that is wrong.
+DEAR = 1.4
 FAILED = 3.0  # an error this many times the one foreseen brings the remesh forward
 # A shock's error grows little on coarser elements. So this factor will do, if it is in the size of
 # the elements too.

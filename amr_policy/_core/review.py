@@ -16,7 +16,7 @@ from amr_policy._core.outlook import Offer, Outlook, Pace
 from amr_policy._core.result import AdaptResult, smallest_size
 from amr_policy._core.setting import Core
 from amr_policy._core.state import State
-from amr_policy._tuning import FAR, JUMP_RATE, MOVED, RUNAWAY, STEPS_PER_ELEMENT, USUAL_COST
+from amr_policy._tuning import DEAR, FAR, JUMP_RATE, MOVED, RUNAWAY, STEPS_PER_ELEMENT, USUAL_COST
 
 Outcome = tuple[AdaptResult, State]
 
@@ -165,7 +165,7 @@ def _respite(core: Core, state: State, outlook: Outlook, pace: Pace, offer: Offe
     elif options.tolerance:  # fewer elements are a gain too, unless the run ends before they pay
         factor = float(price > 2 and offer.extent >= schedule.until(options.end))
     else:
-        factor = min(math.sqrt(price), FAR)
+        factor = min(math.sqrt(price), FAR) * (price > DEAR)
     if outlook.exceeds_limits():
         return 0.0
     return offer.extent * (offer.kept <= factor * offer.made)
