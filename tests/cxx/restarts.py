@@ -78,7 +78,7 @@ RUNS = {
     ),
     "hexes": Run("fichera", f"{_BUDGET} rebalance=1"),
     "empty_rank": Run("inline-quad", _BUDGET, partition="all_on_0"),
-    "triangles": Run("square-disc", f"tolerance=2e-3 max_depth=2 {_OFTEN}", tree=False),
+    "triangles": Run("beam-tri", f"tolerance=1e-2 max_depth=2 {_OFTEN}", dt=0.03, tree=False),
     "tetrahedra": Run("escher", f"tolerance=0.15 max_depth=2 {_OFTEN}", tree=False),
     "visit": Run("inline-tri", f"{_BUDGET} rebalance=1", collected=True),
 }
