@@ -32,9 +32,9 @@ Carrier = Flow | Drift
 
 # A particle's columns. Its position follows them, then its own displacement if it has one, and
 # then, by axis, the covector that measures widths.
-_POSITION = 9
-_ELEMENT, _LEFT, _STEPS, _LEVEL, _ERROR, _DECAY, _GROWTH, _NEXT_DECAY, _NEXT_GROWTH = range(
-    _POSITION
+_POSITION = 10
+_ELEMENT, _LEFT, _STEPS, _STALLS, _LEVEL, _ERROR, _DECAY, _GROWTH, _NEXT_DECAY, _NEXT_GROWTH = (
+    range(_POSITION)
 )
 
 _PLANES = np.zeros((max(SHAPES) + 1, 6, 3))
@@ -123,7 +123,7 @@ def _launch(
     for n in range(len(elements)):
         e = elements[n]
         particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = e, 1.0, 0.0
-        particles[n, _LEVEL], particles[n, _ERROR] = level[e], error[e]
+        particles[n, _STALLS], particles[n, _LEVEL], particles[n, _ERROR] = 0.0, level[e], error[e]
         particles[n, _DECAY], particles[n, _GROWTH] = decay[e], growth[e]
         particles[n, _NEXT_DECAY], particles[n, _NEXT_GROWTH] = next_decay[e], next_growth[e]
         for s in range(centre.shape[1]):
@@ -297,7 +297,7 @@ def _trace(
             x[s] = particles[n, _POSITION + s]
             own[s] = particles[n, _POSITION + sdim + s] if owned else 0.0
             covector[s] = particles[n, last + s] if measured else 0.0
-        known, stalls = np.inf, 0
+        known, stalls = np.inf, int(particles[n, _STALLS])
         while left > 0 and at < count:
             e = np.uint64(at)
             code = np.uint64(codes[e])
@@ -397,6 +397,7 @@ def _trace(
                 _turn(rotation, motion, own, sdim)
                 _turn(rotation, motion, covector, sdim)
         particles[n, _ELEMENT], particles[n, _LEFT], particles[n, _STEPS] = at, left, steps
+        particles[n, _STALLS] = stalls  # a shock may lie on the face between two ranks
         for s in range(sdim):
             particles[n, _POSITION + s] = x[s]
             if owned:
