@@ -17,7 +17,7 @@ from amr_policy._support.tables import markdown
 
 STUDIES = (
     *("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops"),
-    *("elasticity", "maxwell", "anisotropic", "ablation", "steady_loop", "outputs", "hp", "hp"),
+    *("elasticity", "maxwell", "anisotropic", "ablation", "steady_loop", "outputs", "hp"),
 )
 PAPER_PROBLEMS = ("static", "advection", "burgers")
 PAPER_EPISODES = 100
