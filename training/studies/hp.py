@@ -29,11 +29,11 @@ from amr_policy.training.studies.report import (
     versus,
 )
 
-EPISODES = 3
+EPISODES = 2
 SIZES = 4000, 10000
 MAX_ORDER, START, FIXED_ORDERS = 8, 3, (4, 6)
 FIXED_ORDERS_ON_HEXES = 2, 3
-CLASSICAL = Classical(decay=1, shells=3)
+CLASSICAL = Classical(start=4, decay=1.0, shells=3)
 CLASSICAL_BY_AXIS = replace(CLASSICAL, axis_share=0.1)
 
 _TUNING_SEED, _MOST_SOLVES = 7, 150
@@ -137,7 +137,7 @@ def classical(rival: Classical, problem: Problem, sizes: tuple[int, ...]) -> lis
         galerkin.solve(problem, u)
         seconds += time.process_time() - start
         dofs.append(u.FESpace().GetTrueVSize())
-        error = true_error(problem, u) if dofs[-1] > sizes[0] / 3 else np.inf
+        error = true_error(problem, u) if dofs[-1] > sizes[0] / 10 else np.inf
         outcomes.append((error, len(dofs), seconds + adapting, adapting))
         if dofs[-1] >= sizes[-1] or len(dofs) == _MOST_SOLVES:
             break
@@ -188,8 +188,8 @@ def tune() -> None:
     problems = [draw(rng) for draw in PROBLEMS.values()]
     best, scores = Classical(), dict[Classical, float]()
     for name, values in (
-        ("shells", (2, 3, 4, 8)),
-        ("decay", (0.75, 1.0, 1.25, 1.5)),
+        ("shells", (2, 3, 4)),
+        ("decay", (0.75, 1.0, 1.4)),
         ("start", (2, 3, 4)),
         ("axis_share", (0.01, 0.1, 0.3)),
     ):
