@@ -69,7 +69,7 @@ def main(paraview: str | None = None) -> tuple[int, float]:
 
     # 2. A budget of 700 elements, where the finest cells everywhere would be 8,000. Neighbours
     #    differ by at most one level.
-    amr = RefinementController(u, max_elements=700, max_depth=2, nc_limit=1)
+    amr = RefinementController(u, max_elements=700, max_depth=2, nc_limit=1, end=END)
     puff.SetTime(0.0)
     amr.fit(lambda: u.ProjectCoefficient(puff))
 
