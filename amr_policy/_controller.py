@@ -44,7 +44,7 @@ class RefinementController:
         min_depth, max_depth: elements are refined to the one, and not beyond the other.
         weight: a factor on each element's squared error. It and the depths are each a number, a
             dict by element attribute, a Coefficient, a GridFunction, or a function of the centres
-            (n, dim) -> (n,). The weight may also be an array with a value for each element.
+            (n, dim) -> (n,). The weight may also be an array or Vector, by element.
         anisotropic: whether quads and hexes may be split along some axes only. The depths then
             limit each axis.
         nc_limit: MFEM's limit on the level of hanging nodes; 0 for none.

@@ -36,7 +36,7 @@ from amr_policy._hosts.common.remesh import Remesher
 from amr_policy._mesh import spectral
 from amr_policy._mesh.function import Block, Function
 from amr_policy._mesh.reference import BOXES, SHAPES, Basis, Shape, monomials
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot, mesh_snapshot
+from amr_policy._mesh.snapshot import MeshField, MeshSnapshot, mesh_snapshot
 from amr_policy._plan.orders import dofs_of, levelled
 from amr_policy._policy import file as policy_file
 from amr_policy._policy.file import PolicyFile, check_policy, read_policy_file, shipped_policies
@@ -44,13 +44,12 @@ from amr_policy._policy.network import Policy, session
 from amr_policy._support.atomic import write_atomically
 from amr_policy._support.clock import Clock
 from amr_policy._support.kernels import inline, kernel
-from amr_policy._support.tables import markdown
 from amr_policy._support.team import ALONE
 
 # fmt: off
 __all__ = [
     # A mesh and a field as arrays
-    "BOXES", "SHAPES", "Basis", "Block", "Function", "MeshSnapshot", "Shape", "Snapshot",
+    "BOXES", "SHAPES", "Basis", "Block", "Function", "MeshSnapshot", "Shape", "MeshField",
     "monomials", "read_coordinates", "read_field", "refine", "take_snapshot",
     # What the networks see
     "AXES", "ELEMENTS", "ENCODER", "FORECAST", "HIGHEST_ORDER", "LATER", "OBSERVATIONS", "ORDERS",
@@ -64,7 +63,7 @@ __all__ = [
     "FILE", "HEADS", "PolicyFile", "check_policy", "read_policy_file",
     "shipped_policies", "ways_to_run",
     # Tools
-    "inline", "kernel", "markdown", "write_atomically",
+    "inline", "kernel", "write_atomically",
 ]
 # fmt: on
 
@@ -110,7 +109,7 @@ OBSERVATIONS = {  # as a policy file describes them
 }
 
 
-def take_snapshot(field: Any, paths: bool = False) -> Snapshot:
+def take_snapshot(field: Any, paths: bool = False) -> MeshField:
     """A GridFunction as the controller observes it, with the mesh's coordinates.
 
     `observe_axes` needs `paths`.
@@ -121,15 +120,15 @@ def take_snapshot(field: Any, paths: bool = False) -> Snapshot:
     snapshot = mesh_snapshot(coordinates, links, mesh.Dimension(), paths=paths)
     vector_elements = space.FEColl().Name().startswith(("ND", "RT"))
     function = Subject(field, None, "l2").read().function if vector_elements else read_field(field)
-    return Snapshot(replace(snapshot, coordinates=coordinates), function)
+    return MeshField(replace(snapshot, coordinates=coordinates), function)
 
 
-def snapshot_by_order(field: Any) -> Snapshot:
+def snapshot_by_order(field: Any) -> MeshField:
     """A GridFunction as the controller observes it with max_order."""
     mesh = field.FESpace().GetMesh()
     coordinates, links = read_coordinates(mesh), read_connectivity(mesh, ALONE)
     snapshot = mesh_snapshot(coordinates, links, mesh.Dimension(), paths=True)
-    return Snapshot(snapshot, orders.read_field(field))
+    return MeshField(snapshot, orders.read_field(field))
 
 
 def refine(mesh: Any, marks: np.ndarray) -> np.ndarray:
@@ -137,7 +136,7 @@ def refine(mesh: Any, marks: np.ndarray) -> np.ndarray:
     return Remesher(mesh, 0, ALONE, Clock()).refine(marks)
 
 
-def observe_elements(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def observe_elements(snapshot: MeshField) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The features (n, inputs), the kinds (n, 3), and the scales of the outputs (n, norm)."""
     mesh, field = snapshot.mesh, snapshot.field
     seen, every = observation.Observation(mesh, field), np.arange(mesh.count)
@@ -147,13 +146,13 @@ def observe_elements(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray, np.nda
     return features, np.transpose(kinds), np.stack(scales, axis=1)
 
 
-def observe_axes(snapshot: Snapshot) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+def observe_axes(snapshot: MeshField) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
     """A function from m elements to features (m, dim, inputs), and the scales (norm, dim, n)."""
     seen = axes.observe_axes(snapshot.mesh, snapshot.field)
     return seen.features, np.stack([np.multiply(*seen.scale(norm)) for norm in _NORMS])
 
 
-def observe_windows(snapshot: Snapshot, depths: np.ndarray, graph: bool) -> list[np.ndarray]:
+def observe_windows(snapshot: MeshField, depths: np.ndarray, graph: bool) -> list[np.ndarray]:
     """The windows; with `graph`, also the neighbours and their differences in depth."""
     tables = window.neighbour_table(snapshot, depths) if graph else ()
     return [window.observe_windows(snapshot, depths), *tables]
@@ -176,13 +175,13 @@ class Trainee(FeatureEstimator):
         elements: Callable[[Kind, np.ndarray], np.ndarray],
         axes: Network | None = None,
         forecast: Network | None = None,
-        explore: Callable[[Snapshot, np.ndarray], np.ndarray | None] | None = None,
+        explore: Callable[[MeshField, np.ndarray], np.ndarray | None] | None = None,
     ) -> None:
         outputs = ELEMENTS.outputs + (0 if axes is None else LATER)
         super().__init__(partial(partial, elements), "in training", outputs, axes, forecast)
         self._explore = explore
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         model = super().estimate(snapshot, request)
         factor = self._explore(snapshot, model.error) if self._explore else None
         return model if factor is None else model.mapped(lambda column: column * factor)
@@ -198,10 +197,10 @@ class OrderTrainee(Estimator):
 
     name, chooses_axes, knows_orders = "in training", True, True
 
-    def __init__(self, answer: Callable[[Observation, Snapshot, Request], np.ndarray]) -> None:
+    def __init__(self, answer: Callable[[Observation, MeshField, Request], np.ndarray]) -> None:
         self._answer = answer
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         seen = order_outputs.look(snapshot, request)
         return order_outputs.interpret(
             self._answer(seen, snapshot, request), seen, snapshot, request

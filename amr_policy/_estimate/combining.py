@@ -8,7 +8,7 @@ from amr_policy._estimate.errors import ErrorModel, rounded
 from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._mesh.function import Function, Observed
 from amr_policy._mesh.observed import Snapshot
-from amr_policy._mesh.snapshot import Snapshot as MeshField
+from amr_policy._mesh.snapshot import MeshField
 from amr_policy._support.team import Team
 
 _FLAT = 1e-6  # the least range, over the magnitude: a constant's noise must not count as a feature

@@ -8,7 +8,7 @@ import numpy as np
 
 from amr_policy._anticipate.forecast import Forecast
 from amr_policy._estimate.errors import ErrorModel
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshField
 from amr_policy._support.clock import Clock
 
 Network = Callable[[np.ndarray], np.ndarray]  # float32 rows -> float32 rows
@@ -38,5 +38,5 @@ class Estimator(ABC):
     witness: Callable[[Forecast], object] | None = None  # is shown each forecast of `step`
 
     @abstractmethod
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         """Collective over the mesh's team."""

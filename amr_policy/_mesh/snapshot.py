@@ -52,7 +52,9 @@ class MeshSnapshot:
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class MeshField:
+    """One field on its mesh, which is all that an estimator sees."""
+
     mesh: MeshSnapshot
     field: Function
     depths: np.ndarray | None = None

@@ -8,9 +8,10 @@ import pytest
 from mfem_cases import bump, h1, jittered, l2
 
 from amr_policy._anticipate.change import read_change
-from amr_policy._hosts.common.reading import read_field, take_snapshot
+from amr_policy._hosts.common.reading import read_field
 from amr_policy._programs.sim.fields import interpolate
 from amr_policy._programs.sim.meshes import box, centres, refine
+from amr_policy._workshop import take_snapshot
 
 
 def between(field, before, after):

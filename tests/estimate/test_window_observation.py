@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from amr_policy._estimate.window.observation import neighbour_table, observe_windows
-from amr_policy._hosts.common.reading import take_snapshot
 from amr_policy._programs.sim.fields import new_field
 from amr_policy._programs.sim.meshes import box, depths, sample
+from amr_policy._workshop import take_snapshot
 
 OFFSETS = (np.arange(24) - 11.5) / 16
 

@@ -22,7 +22,7 @@ from amr_policy._programs.cli._progress import progress
 from amr_policy._programs.cli.evaluate import command as evaluate
 from amr_policy._programs.sim import showcase
 from amr_policy._programs.sim.stepping import STAGES
-from amr_policy._support.tables import markdown
+from amr_policy._programs.tables import markdown
 from amr_policy.training.studies import euler, fronts, wallclock
 from amr_policy.training.studies.loops.problems import PROBLEMS
 from amr_policy.training.studies.loops.tuned import SETTINGS

@@ -12,7 +12,7 @@ from amr_policy import RefinementController
 from amr_policy._programs.sim.fields import follow_mesh, new_field
 from amr_policy._workshop import (
     ELEMENTS,
-    Snapshot,
+    MeshField,
     Trainee,
     controller,
     read_field,
@@ -39,7 +39,7 @@ def explorer(
     rng: np.random.Generator | None = None,
     *,
     forecast: Callable[[np.ndarray], np.ndarray] | None = None,
-    explore: Callable[[Snapshot, np.ndarray], np.ndarray | None] | None = None,
+    explore: Callable[[MeshField, np.ndarray], np.ndarray | None] | None = None,
 ) -> Trainee:
     """The network as a policy. With `rng`, all errors of an element shift by one normal number.
 

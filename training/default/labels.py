@@ -5,7 +5,7 @@ import numpy as np
 from amr_policy._workshop import (
     ELEMENTS,
     LATER,
-    Snapshot,
+    MeshField,
     observe_elements,
     read_field,
     take_snapshot,
@@ -95,7 +95,7 @@ def interesting(scale: np.ndarray, most: int, rng: np.random.Generator) -> np.nd
 
 
 def _samples(
-    snapshot: Snapshot,
+    snapshot: MeshField,
     columns: list[np.ndarray],
     most: int,
     rng: np.random.Generator,

@@ -16,7 +16,7 @@ import torch
 from scipy.spatial import KDTree
 
 from amr_policy._programs.sim.meshes import centres
-from amr_policy._workshop import MeshSnapshot, Snapshot, observe_elements
+from amr_policy._workshop import MeshField, MeshSnapshot, observe_elements
 from amr_policy.training.default import episodes
 from amr_policy.training.default.network import Network, element_part, logarithms
 from amr_policy.training.problem import Problem
@@ -51,9 +51,9 @@ class _Player:
         self._shift, self._source = deviation, rng
         self.exploring = False
         self.noise = self.features = self.kinds = np.empty(0)
-        self.seen: Snapshot | None = None
+        self.seen: MeshField | None = None
 
-    def _factors(self, snapshot: Snapshot, error: np.ndarray) -> np.ndarray | None:
+    def _factors(self, snapshot: MeshField, error: np.ndarray) -> np.ndarray | None:
         if not self.exploring:
             return None
         if self.seen is None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from amr_policy._programs.sim.fields import new_field
 from amr_policy._workshop import (
+    MeshField,
     Observation,
     OrderTrainee,
     Request,
-    Snapshot,
     controller,
     order_outputs,
     snapshot_by_order,
@@ -20,7 +20,7 @@ from amr_policy.training.orders import galerkin
 from amr_policy.training.orders.problems import Problem, between, draw
 from amr_policy.training.orders.teacher import Teacher
 
-Answer = Callable[[Observation, Snapshot, Request], np.ndarray]
+Answer = Callable[[Observation, MeshField, Request], np.ndarray]
 
 _SHAPES = {"quad": 0.55, "triangle": 0.25, "hex": 0.2}
 _DOFS = {"hex": (1500, 8000), "quad": (800, 8000), "triangle": (500, 4000)}
@@ -82,7 +82,7 @@ def label(rng: np.random.Generator) -> np.ndarray:
     teacher, noise = Teacher(episode.problem), rng.uniform(0, 1)
     emphasis = 3 if episode.problem.dim == 3 else 1  # such a loop has few elements
 
-    def answer(seen: Observation, snapshot: Snapshot, request: Request) -> np.ndarray:
+    def answer(seen: Observation, snapshot: MeshField, request: Request) -> np.ndarray:
         labels = teacher(seen, snapshot, request)
         error = np.exp(labels[:, order_outputs.ERROR]) * seen.scale
         share = error / (error.mean() + 1e-300)

@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
 from amr_policy._programs.sim.fields import to_scipy
-from amr_policy._workshop import Basis, Block, Snapshot, conform, snapshot_by_order, spectral
+from amr_policy._workshop import Basis, Block, MeshField, conform, snapshot_by_order, spectral
 from amr_policy.training.orders.problems import Problem
 
 
-def points(snapshot: Snapshot, elements: np.ndarray, z: np.ndarray) -> np.ndarray:
+def points(snapshot: MeshField, elements: np.ndarray, z: np.ndarray) -> np.ndarray:
     """(elements * points, dim) in space."""
     frames = snapshot.mesh.frames
     x = z @ np.linalg.inv(frames.inverse[elements]).swapaxes(1, 2) + frames.centre[elements, None]
@@ -41,7 +41,7 @@ def tables(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray]:
     return basis(z), basis.gradients(z)
 
 
-def approximate(problem: Problem, u: mfem.GridFunction) -> Snapshot:
+def approximate(problem: Problem, u: mfem.GridFunction) -> MeshField:
     """Interpolate in H1, and project in L2. Returns the snapshot that it began with."""
     snapshot = snapshot_by_order(u)
     values = u.GetDataArray().reshape(u.VectorDim(), -1).T
@@ -75,7 +75,7 @@ def _stiffness(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _systems(
-    problem: Problem, snapshot: Snapshot, block: Block, local: np.ndarray
+    problem: Problem, snapshot: MeshField, block: Block, local: np.ndarray
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each set of congruent elements: their rows, their matrix, and their residuals."""
     frames, law, count = snapshot.mesh.frames, moduli(problem), block.basis.order + 4
@@ -142,7 +142,7 @@ def solve(problem: Problem, u: mfem.GridFunction) -> None:
     values += change
 
 
-def squared_errors(problem: Problem, snapshot: Snapshot, norm: str, extra: int = 4) -> np.ndarray:
+def squared_errors(problem: Problem, snapshot: MeshField, norm: str, extra: int = 4) -> np.ndarray:
     """Of each element, with `extra` more Gauss points along each axis than its order."""
     mesh, field, result = snapshot.mesh, snapshot.field, np.empty(snapshot.mesh.count)
     for block in field.blocks:

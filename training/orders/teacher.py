@@ -17,10 +17,10 @@ import numpy as np
 
 from amr_policy._workshop import (
     SHAPES,
+    MeshField,
     Observation,
     Request,
     Shape,
-    Snapshot,
     charged_axes,
     charges,
     dofs_of,
@@ -62,7 +62,7 @@ def _factors(shape: Shape) -> list[Shape]:
 
 
 def best_errors(
-    problem: Problem, snapshot: Snapshot, elements: np.ndarray, norm: str, anisotropic: bool
+    problem: Problem, snapshot: MeshField, elements: np.ndarray, norm: str, anisotropic: bool
 ) -> dict[Level, np.ndarray]:
     """E for each level, as (orders, elements, pieces of each factor...).
 
@@ -208,7 +208,7 @@ class Teacher:
         self._values: dict[tuple[bytes, int], np.ndarray] = {}  # and order
         self.fresh = np.empty(0, np.bool_)  # which elements were new in the last answer
 
-    def __call__(self, seen: Observation, snapshot: Snapshot, request: Request) -> np.ndarray:
+    def __call__(self, seen: Observation, snapshot: MeshField, request: Request) -> np.ndarray:
         """(n, outputs), with NaN for what cannot be done."""
         mesh, orders = snapshot.mesh, snapshot.field.orders
         assert orders is not None
@@ -242,7 +242,7 @@ class Teacher:
         ratios = np.clip([below, above, *left] / own, 1e-6, 1e8)
         return np.hstack([np.log(np.vstack([sizes, ratios]).T), np.log(prices), regrets])
 
-    def _learn(self, snapshot: Snapshot, request: Request) -> list[bytes]:
+    def _learn(self, snapshot: MeshField, request: Request) -> list[bytes]:
         """Look into the elements that are new, and return a key for each element."""
         mesh, field, orders = snapshot.mesh, snapshot.field, snapshot.field.orders
         assert orders is not None

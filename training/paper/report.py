@@ -6,7 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from amr_policy._programs.bench.palette import colour
-from amr_policy._workshop import markdown, write_atomically
+from amr_policy._programs.tables import markdown
+from amr_policy._workshop import write_atomically
 from amr_policy.training.paper.curve import save_figure
 from amr_policy.training.paper.experiments import ARCHITECTURES
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from amr_policy._workshop import (
     BOXES,
-    Snapshot,
+    MeshField,
     levelled,
     measure_jumps,
     set_orders,
@@ -61,7 +61,7 @@ class Classical:
         u.Update()
         u.Assign(0.0)
 
-    def _smoothness(self, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    def _smoothness(self, snapshot: MeshField) -> tuple[np.ndarray, np.ndarray]:
         """Each element's rate of decay, and the type of mfem::Refinement for it."""
         rates, axes = np.empty(snapshot.mesh.count), np.full(snapshot.mesh.count, 7)
         for block in snapshot.field.blocks:
@@ -77,7 +77,7 @@ class Classical:
         return rates, axes
 
 
-def residuals(problem: Problem, snapshot: Snapshot) -> np.ndarray:
+def residuals(problem: Problem, snapshot: MeshField) -> np.ndarray:
     """h²/p² ‖f + div σ(uₕ)‖² + h/2p ‖[∂uₕ/∂n]‖² of each element, with h its least thickness."""
     mesh, field, law = snapshot.mesh, snapshot.field, moduli(problem)
     jumps = measure_jumps(mesh, field, mesh.frames.inverse @ mesh.frames.inverse.swapaxes(1, 2))

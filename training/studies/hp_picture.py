@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from amr_policy._programs.bench.palette import styles
 from amr_policy._programs.sim.controlled import controller
-from amr_policy._workshop import Snapshot, snapshot_by_order
+from amr_policy._workshop import MeshField, snapshot_by_order
 from amr_policy.training.orders import galerkin
 from amr_policy.training.orders.problems import Problem
 from amr_policy.training.studies import hp
@@ -19,7 +19,7 @@ from amr_policy.training.studies.hp_problems import PROBLEMS
 _SIZES = (500, 1000, 2000, 4000, 7000, 10000)
 
 
-def _converge(problem: Problem, anisotropic: bool) -> tuple[np.ndarray, Snapshot]:
+def _converge(problem: Problem, anisotropic: bool) -> tuple[np.ndarray, MeshField]:
     """The dofs and the error at each solve of one loop, and its last field."""
     u, found = hp.first_field(problem, hp.START), []
     goal = {"max_order": hp.MAX_ORDER, "max_dofs": _SIZES[-1], "anisotropic": anisotropic}

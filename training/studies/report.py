@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from amr_policy._workshop import markdown
+from amr_policy._programs.tables import markdown
 
 Rows = list[dict[str, Any]]
 Curves = dict[str, list[tuple[float, "Estimate"]]]  # by method: (cost, error)

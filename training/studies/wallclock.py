@@ -15,7 +15,7 @@ from amr_policy._programs.sim.pulses import Pulse, ring
 from amr_policy._programs.sim.scheme import Uniform
 from amr_policy._programs.sim.stepping import STAGES, Journey, travel
 from amr_policy._programs.sim.thresholded import Thresholded
-from amr_policy._workshop import markdown
+from amr_policy._programs.tables import markdown
 from amr_policy.training.studies.report import (
     TARGETS,
     Report,

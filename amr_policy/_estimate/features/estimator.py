@@ -11,7 +11,7 @@ from amr_policy._estimate.features.crowds import crowds_by_volume, heed
 from amr_policy._estimate.features.observation import LATER, OUTPUTS, Batch, Observation, kind
 from amr_policy._estimate.protocol import Estimator, Network, Request
 from amr_policy._mesh.reference import BOXES
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
+from amr_policy._mesh.snapshot import MeshField, MeshSnapshot
 from amr_policy._support.clock import Clock
 from amr_policy._support.kernels import in_chunks, inline, lean_kernel
 
@@ -43,7 +43,7 @@ class FeatureEstimator(Estimator):
         self._axes, self.chooses_axes, self.forecast = axes, axes is not None, forecast
         self._orders, self.knows_orders = orders, orders is not None
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         if snapshot.field.orders is None:
             model = (self._of_any_shape if request.by_axis else self._of_elements)(
                 snapshot, request
@@ -57,7 +57,7 @@ class FeatureEstimator(Estimator):
         model.gain[spent if request.by_axis else spent.any(axis=0)] = 0.0
         return model
 
-    def _of_any_shape(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def _of_any_shape(self, snapshot: MeshField, request: Request) -> ErrorModel:
         """By axis. An element that has no axes shares its error evenly among them."""
         mesh, team = snapshot.mesh, snapshot.mesh.halo.team
         model, tied = self._of_axes(snapshot, request), ~np.isin(mesh.codes[: mesh.count], BOXES)
@@ -67,7 +67,7 @@ class FeatureEstimator(Estimator):
                 column[:, tied] = rounded(values[tied] * (whole.unit / model.unit / mesh.dim))
         return model
 
-    def _of_elements(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def _of_elements(self, snapshot: MeshField, request: Request) -> ErrorModel:
         """On several threads the clock books inference as observation."""
         mesh, field, norm = snapshot.mesh, snapshot.field, request.norm
         later = request.later and self._outputs == OUTPUTS + LATER
@@ -95,7 +95,7 @@ class FeatureEstimator(Estimator):
                 heed(result[:, None], crowds_by_volume(mesh), mesh)
         return ErrorModel.of(result, observation.units.of_error(norm))
 
-    def _of_axes(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def _of_axes(self, snapshot: MeshField, request: Request) -> ErrorModel:
         mesh, network, is_h1 = snapshot.mesh, self._axes, request.norm == "h1"
         assert network is not None
         with request.clock.stage("observation"):

@@ -23,7 +23,7 @@ from amr_policy._estimate.errors import ErrorModel, Prospects, rounded
 from amr_policy._estimate.protocol import Network, Request
 from amr_policy._estimate.spectrum.observation import HIGHEST_ORDER, Observation, observe
 from amr_policy._mesh.reference import BOXES
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshField
 
 CUTS = 4
 MOVES = 1 + 2 * CUTS
@@ -34,13 +34,13 @@ OUTPUTS = REGRETS + MOVES
 _BATCH = 4096  # elements per call: the network's activations stay in cache
 
 
-def look(snapshot: Snapshot, request: Request) -> Observation:
+def look(snapshot: MeshField, request: Request) -> Observation:
     with request.clock.stage("observation"):
         highest = request.max_order or HIGHEST_ORDER
         return observe(snapshot.mesh, snapshot.field, request.norm, highest, request.by_axis)
 
 
-def estimate(network: Network, snapshot: Snapshot, request: Request) -> ErrorModel:
+def estimate(network: Network, snapshot: MeshField, request: Request) -> ErrorModel:
     seen = look(snapshot, request)
     with request.clock.stage("inference"):
         starts = range(0, snapshot.mesh.count, _BATCH)
@@ -49,7 +49,7 @@ def estimate(network: Network, snapshot: Snapshot, request: Request) -> ErrorMod
 
 
 def interpret(
-    outputs: np.ndarray, seen: Observation, snapshot: Snapshot, request: Request
+    outputs: np.ndarray, seen: Observation, snapshot: MeshField, request: Request
 ) -> ErrorModel:
     mesh, orders = snapshot.mesh, snapshot.field.orders
     assert orders is not None

@@ -11,7 +11,7 @@ from amr_policy._estimate.protocol import Estimator, Request
 from amr_policy._estimate.window.encoder import encode
 from amr_policy._estimate.window.observation import neighbour_table, sample
 from amr_policy._estimate.window.rectangles import rectangles
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshField
 from amr_policy._policy.network import Policy
 from amr_policy._support.kernels import in_chunks
 from amr_policy._support.team import ALONE, Halo
@@ -29,12 +29,12 @@ class WindowEstimator(Estimator):
     def __init__(self, policy: Policy) -> None:
         self._policy, self.name = policy, policy.name
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         logits = _scores(self._policy, snapshot, request)
         return ErrorModel(np.zeros_like(logits), logits, np.zeros_like(logits))
 
 
-def _scores(policy: Policy, snapshot: Snapshot, request: Request) -> np.ndarray:
+def _scores(policy: Policy, snapshot: MeshField, request: Request) -> np.ndarray:
     """(n,) float64. Collective under MPI, where an error is raised on every rank."""
     mesh, threads, clock = snapshot.mesh, request.threads, request.clock
     assert snapshot.depths is not None

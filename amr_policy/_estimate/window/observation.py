@@ -12,7 +12,7 @@ A sample beyond the boundary repeats the value at the boundary.
 import numpy as np
 
 from amr_policy._estimate.window.rectangles import Rectangles, depths_with_ghosts, rectangles
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshField
 from amr_policy._policy.file import WINDOW as OBSERVATION
 from amr_policy._support.kernels import inline, kernel, scratch, sized
 
@@ -22,7 +22,7 @@ INSIDE, WIDTH = 16, 24
 
 
 def observe_windows(
-    snapshot: Snapshot, depths: np.ndarray, elements: np.ndarray | None = None
+    snapshot: MeshField, depths: np.ndarray, elements: np.ndarray | None = None
 ) -> np.ndarray:
     """(n, row, column, channel) float32 for all or some elements; channels are value and depth.
 
@@ -42,7 +42,7 @@ def sample(field: Rectangles, elements: np.ndarray) -> np.ndarray:
     return windows
 
 
-def neighbour_table(snapshot: Snapshot, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def neighbour_table(snapshot: MeshField, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The elements that share an edge with each element, and their depth minus its own.
 
     Both are (n, K) int64, with K the largest number of neighbours; they are padded with -1 and 0.

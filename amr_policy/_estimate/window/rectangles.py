@@ -7,7 +7,7 @@ import numpy as np
 
 from amr_policy._mesh.function import Block
 from amr_policy._mesh.reference import SQUARE, Basis
-from amr_policy._mesh.snapshot import MeshSnapshot, Snapshot
+from amr_policy._mesh.snapshot import MeshField, MeshSnapshot
 from amr_policy._support.kernels import kernel, scratch, sized
 
 # How far from a rectangle an element may be, relative to its size: a fiftieth of the distance
@@ -32,7 +32,7 @@ class Rectangles(NamedTuple):
     sides: np.ndarray
 
 
-def rectangles(snapshot: Snapshot, depths: np.ndarray, threads: int = 1) -> Rectangles:
+def rectangles(snapshot: MeshField, depths: np.ndarray, threads: int = 1) -> Rectangles:
     """Collective under MPI. Raises ValueError if the mesh or the field is of another kind."""
     mesh, field = snapshot.mesh, snapshot.field
     halo, frames = mesh.halo, mesh.frames
@@ -86,7 +86,7 @@ def _unobservable(reason: str) -> ValueError:
     )
 
 
-def _check_kind(snapshot: Snapshot) -> None:
+def _check_kind(snapshot: MeshField) -> None:
     mesh, components = snapshot.mesh, snapshot.field.values.shape[1]
     if mesh.dim != 2:
         raise _unobservable(f"this mesh is {mesh.dim}D")

@@ -1,7 +1,6 @@
 """MFEM objects -> plain arrays, in bulk and without changing them."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,20 +10,12 @@ from amr_policy._hosts.common import bindings as bind
 from amr_policy._hosts.common.split_element import tabulate
 from amr_policy._mesh.function import Block, Function
 from amr_policy._mesh.reference import SHAPES, Basis, fit_basis, vertex_basis
-from amr_policy._mesh.snapshot import Connectivity, Snapshot, mesh_snapshot
+from amr_policy._mesh.snapshot import Connectivity
 from amr_policy._support.kernels import lean_kernel
-from amr_policy._support.team import ALONE, Halo, Team
+from amr_policy._support.team import Halo, Team
 
 _BASES: dict[tuple[str, int], Basis] = {}  # by collection name and geometry
 _SHAPES_IN = [[shape for shape in SHAPES.values() if shape.dim == dim] for dim in range(4)]
-
-
-def take_snapshot(field: Any) -> Snapshot:
-    """Of a serial field that is known to be supported and up to date; with its coordinates."""
-    mesh = field.FESpace().GetMesh()
-    coordinates = read_coordinates(mesh)
-    snapshot = mesh_snapshot(coordinates, read_connectivity(mesh, ALONE), mesh.Dimension())
-    return Snapshot(replace(snapshot, coordinates=coordinates), read_field(field))
 
 
 def elements_by_shape(mesh: Any) -> dict[int, np.ndarray]:

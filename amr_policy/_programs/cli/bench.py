@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from amr_policy._programs.cli._output import check_picture_path, read_stored, stored_option
-from amr_policy._support.tables import markdown
+from amr_policy._programs.tables import markdown
 
 SHAPES = ("quad", "triangle", "hex", "tet")
 CALLS = ("mark", "mark-velocity", "adapt")

@@ -8,7 +8,7 @@ import click
 from amr_policy._policy.network import load_policy
 from amr_policy._programs.cli._output import check_picture_path
 from amr_policy._programs.cli._progress import progress
-from amr_policy._support.tables import markdown
+from amr_policy._programs.tables import markdown
 
 OURS, BASELINE, UNIFORM = "amr-policy", "Buffered indicator, tuned", "Uniform, finest cells"
 

@@ -13,7 +13,7 @@ from amr_policy._programs.cli._output import (
     stored_option,
     users_traceback,
 )
-from amr_policy._support.tables import markdown
+from amr_policy._programs.tables import markdown
 
 STUDIES = (
     *("anticipation", "fronts", "euler", "tolerance", "wallclock", "poisson", "loops"),

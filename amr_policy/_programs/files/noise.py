@@ -14,7 +14,7 @@ import numpy as np
 
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Estimator, Request
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshField
 from amr_policy._programs.files.rounding import Rounding
 
 _DOUBT = 50  # a score below this many times the usual one of pure noise is in doubt
@@ -29,7 +29,7 @@ class Discounting(Estimator):
         self.name = inner.name
         self._seen: list[np.ndarray] = []  # for each field: the gains, and which are in doubt
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         model = self._inner.estimate(snapshot, request)
         variance, weight = self._weigh(snapshot)
         doubtful = model.gain * model.unit < _DOUBT * variance * self._of_noise(snapshot, request)
@@ -47,7 +47,7 @@ class Discounting(Estimator):
         best = np.argsort(-gain)[:k]
         return float(gain[best] @ doubts.max(axis=0)[best] / (gain[best].sum() or 1.0))
 
-    def _weigh(self, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    def _weigh(self, snapshot: MeshField) -> tuple[np.ndarray, np.ndarray]:
         """For each element, the variance of a dof's rounding error, and the weight."""
         field, frames = snapshot.field, snapshot.mesh.frames
         variance, weight = np.ones((2, snapshot.mesh.count))
@@ -66,7 +66,7 @@ class Discounting(Estimator):
                 weight[at] = signal / (signal + _TRUST * variance[at] * (modes**2).sum() + 1e-300)
         return variance, weight
 
-    def _of_noise(self, snapshot: Snapshot, request: Request) -> np.ndarray:
+    def _of_noise(self, snapshot: MeshField, request: Request) -> np.ndarray:
         """The usual score of each element if the dofs are random, with variance one."""
         field, mesh = snapshot.field, snapshot.mesh
         noise = np.random.default_rng(0).standard_normal((len(field.values), 1))

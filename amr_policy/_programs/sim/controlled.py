@@ -10,7 +10,7 @@ import numpy as np
 from amr_policy._controller import RefinementController
 from amr_policy._estimate.errors import ErrorModel
 from amr_policy._estimate.protocol import Estimator, Request
-from amr_policy._mesh.snapshot import Snapshot
+from amr_policy._mesh.snapshot import MeshField
 from amr_policy._programs.sim.fields import components
 from amr_policy._programs.sim.scheme import FixedInterval
 from amr_policy._programs.sim.zz import zz, zz_h
@@ -33,7 +33,7 @@ class Indicator(Estimator):
     rate: float
     name: str = "classical"
 
-    def estimate(self, snapshot: Snapshot, request: Request) -> ErrorModel:
+    def estimate(self, snapshot: MeshField, request: Request) -> ErrorModel:
         return ErrorModel.from_indicator(self.squared(), self.rate)
 
 
