@@ -69,7 +69,7 @@ class OrderElements(Elements):
         mergeable = families.allowed & (depths > self.least_depths())
         mergeable &= self.host.obstacle_to_coarsening() is None
         if self.owed is not None:
-            mergeable &= ~families.reduce(self.owed.any(axis=0), np.logical_or)
+            mergeable &= families.reduce(self.owed.sum(axis=0)) == 0
         moves = replace(moves, price=np.minimum(moves.price, 1e300))
         freeing = orders.reductions(self.layout, model, self.max_order, families, mergeable, joined)
         return moves + freeing, now

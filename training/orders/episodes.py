@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import mfem.ser as mfem
 import numpy as np
@@ -61,7 +62,11 @@ class Episode:
         """The last solution, and the number of solves."""
         u = new_field(self.problem.mesh(), self.order, self.family)
         budget = max(self.max_dofs, 2 * u.Size())
-        options = {"norm": self.norm, "anisotropic": self.anisotropic, "max_order": self.max_order}
+        options: dict[str, Any] = {
+            "norm": self.norm,
+            "anisotropic": self.anisotropic,
+            "max_order": self.max_order,
+        }
         amr = controller(u, OrderTrainee(answer), max_dofs=budget, **options)
         for solves in range(1, _MOST_SOLVES + 1):
             (galerkin.solve if self.solved else galerkin.approximate)(self.problem, u)

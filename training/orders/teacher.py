@@ -267,6 +267,6 @@ class Teacher:
         for elements in (new[k : k + 64] for k in range(0, len(new), 64)):
             tables = [self._errors[keys[e]] for e in elements]
             errors = {level: np.stack([t[level] for t in tables], axis=1) for level in tables[0]}
-            found = first_moves(errors, orders[elements], costs, 2 ** _factors(shape)[0].dim)
-            self._values.update(zip((pairs[e] for e in elements), found, strict=True))
+            values = first_moves(errors, orders[elements], costs, 2 ** _factors(shape)[0].dim)
+            self._values.update(zip((pairs[e] for e in elements), values, strict=True))
         return keys

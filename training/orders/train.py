@@ -64,16 +64,16 @@ def train_orders(
         run.save("fitted", fitted=policy.state_dict(), loss=loss)
 
     policy, network = _networks(run, "fitted")
-    shift = _reinforce(run, network, math.ceil(count / _PER_TRIAL))
+    leanings = _reinforce(run, network, math.ceil(count / _PER_TRIAL))
     gains = run.state.setdefault("gains", [])
     for number in tqdm(
         range(len(gains), max(count // _PER_VALIDATION, 2)), "validating", disable=None
     ):
         reward = partial(_reward, network, _case(generator(seed, _VALIDATION, number)))
-        gains.append(reward(shift) - reward(0 * shift))
+        gains.append(reward(leanings) - reward(0 * leanings))
         run.save("fitted")
     with torch.no_grad():
-        network.output.bias += torch.from_numpy(shift)
+        network.output.bias.add_(torch.from_numpy(leanings @ _LEANINGS))
     kept = "reinforced" if np.mean(gains) > 0 else "fitted"
     run.save(kept, reinforced=policy.state_dict())
     run.save_stage("fitted")
@@ -134,12 +134,12 @@ def _case(rng: np.random.Generator) -> Episode:
     return episode
 
 
-def _reward(network: OrderNet, episode: Episode, shift: np.ndarray) -> float:
+def _reward(network: OrderNet, episode: Episode, leanings: np.ndarray) -> float:
     """Minus the logarithm of the final error within the budget, less a charge for the solves."""
 
     @torch.no_grad()
     def shifted(features: np.ndarray) -> np.ndarray:
-        return network(torch.from_numpy(features)).numpy() + shift
+        return network(torch.from_numpy(features)).numpy() + leanings @ _LEANINGS
 
     log_error, solves = episode.log_error(shifted)
     return -log_error - _PER_SOLVE * math.log(solves)
@@ -155,13 +155,12 @@ def climb(
 
 
 def _reinforce(run: Run, network: OrderNet, trials: int) -> np.ndarray:
-    """What to add to the network's outputs: the mean over the second half of the search."""
+    """How much of each leaning to take: the mean over the second half of the search."""
     path = run.state.setdefault("search", [[0.0] * len(_LEANINGS)])
     for number in tqdm(range(len(path) - 1, trials), "fine-tuning on loops", disable=None):
-        reward = partial(_reward, network, _case(rng := generator(run.seed, _LOOPS, number)))
-        path.append(
-            climb(np.array(path[-1]), lambda at, of=reward: of(at @ _LEANINGS), rng).tolist()
-        )  # type: ignore[misc]
+        rng = generator(run.seed, _LOOPS, number)
+        reward = partial(_reward, network, _case(rng))
+        path.append(climb(np.array(path[-1]), reward, rng).tolist())
         if number % 10 == 9:
             run.save("fitted")
-    return np.mean(path[len(path) // 2 :], axis=0) @ _LEANINGS
+    return np.mean(path[len(path) // 2 :], axis=0)

@@ -81,7 +81,9 @@ def study(policy: Policy, episodes: int, seed: int) -> Report:
     report = Report("true dofs", "‖∇(u − u_h)‖", title="hp-refinement")
     report.curves = {n: curve(SIZES, np.exp(np.log(e).mean(axis=1))) for n, e in errors.items()}
     del report.curves[_FIXED]
-    rows = [{"Problem": name} | row(slice(k, k + 1)) for k, name in enumerate(PROBLEMS)]
+    rows: list[dict[str, Any]] = [
+        {"Problem": name} | row(slice(k, k + 1)) for k, name in enumerate(PROBLEMS)
+    ]
     rows.append({"Problem": "All"} | row(slice(None)))
     report.tables["Ratios of errors, geometric means over the sizes"] = rows
     report.tables[f"A whole loop to {SIZES[-1]:,} true dofs, geometric means"] = [

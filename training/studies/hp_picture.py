@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -35,7 +36,7 @@ def draw(path: Path) -> None:
     problem = PROBLEMS["Corner, front"](np.random.default_rng(0))
     ours, last = _converge(problem, anisotropic=False)
     fixed = [hp.controlled("default", problem, 4, size).error for size in _SIZES]
-    curves = {
+    curves: dict[str, Any] = {
         "Fixed order 4": (_SIZES, fixed),
         "Classical hp": (
             _SIZES,

@@ -156,7 +156,7 @@ def _tables(basis: Basis, is_h1: bool) -> tuple[np.ndarray, np.ndarray, np.ndarr
     sums += [below[..., 1 + a, None] == np.arange(_AXIS_SHELLS) for a in range(shape.dim)]
     corners = spectral.modes(shape, order, shape.local(shape.corners)).T
     highest = sums[0][..., :2].any(axis=2, keepdims=True) * corners
-    return np.vstack(parts).T.copy(), np.vstack(np.dstack(sums)).astype(float), highest
+    return np.concatenate(parts).T.copy(), np.concatenate(np.dstack(sums)).astype(float), highest
 
 
 def _shells(
