@@ -1,6 +1,7 @@
 """The solver, the teacher and the stage of training for max_order, and the study's parts."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import mfem.ser as mfem
@@ -133,6 +134,6 @@ def test_the_stage_adds_a_network_and_keeps_all_other_weights(tmp_path):
 def test_default_beats_classical_hp_at_a_corner():
     problem = drawn("Corner")
     ours = hp.controlled("default", problem, hp.START, 1500, max_order=8)
-    (theirs,) = hp.classical(hp.CLASSICAL, problem, (1500,))
+    (theirs,) = hp.classical(replace(hp.CLASSICAL, start=hp.START), problem, (1500,))
     assert ours.error < 0.7 * theirs.error < 2e-3
     assert ours.solves < 1.5 * theirs.solves
