@@ -183,10 +183,10 @@ def remesh_with_orders(
     goal = replace(goal, budget=now.size + _bulk(moves))
     too_coarse = now.error > (goal.tolerance or 0)
     growing = too_coarse and goal.budget < budget
-    with remesh._changing(core, tracked=True, several=True):
-        if elements.exceeds_max_depth() and remesh._may_coarsen(core):
+    with remesh.changing(core, tracked=True, several=True):
+        if elements.exceeds_max_depth() and remesh.may_coarsen(core):
             progress = drive(core, progress, Goal(0, demand=1.0), kinds.excesses)
-        progress = remesh._pay_debts(core, progress)
+        progress = remesh.pay_debts(core, progress)
         if progress.reason != "min_depth":
             if not growing:
                 demand = min(steadiness.demand, TRADE)
@@ -194,7 +194,7 @@ def remesh_with_orders(
             progress = _add(core, progress, goal, too_coarse)
     if progress.reason == "resolved" and now.error > 0 and options.has_budget:
         progress = replace(progress, reason="max_dofs" if len(moves.cost) else "max_elements")
-    progress = remesh._explained(core, progress, goal)
+    progress = remesh.explained(core, progress, goal)
 
     left, counts = sample(core.host, options.has_adjoint)[0], (progress.refined, progress.coarsened)
     trades = steadiness.calls  # a call that only grows is none

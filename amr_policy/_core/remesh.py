@@ -27,11 +27,11 @@ def refine_once(core: Core, progress: Progress, k: int, tracked: bool) -> Progre
     elements, goal = progress.elements, Goal(k=min(k, progress.elements.total))
     paid = int(min(k, max(elements.budget[0] - elements.total, 0) / elements.grain))
     progress = replace(progress, prediction=for_splits(core, elements, progress.prediction, paid))
-    with _changing(core, tracked, several=tracked and core.options.rebalance):
+    with changing(core, tracked, several=tracked and core.options.rebalance):
         progress = drive(core, progress, goal)
         if tracked:
             progress = _rebalanced(core, progress)
-    return _explained(core, progress, goal)
+    return explained(core, progress, goal)
 
 
 def remesh(
@@ -51,20 +51,20 @@ def remesh(
         return replace(progress, reason="unreachable"), state
 
     goal = _goal(core, progress, steadiness.aim)
-    with _changing(core, tracked=True, several=True):
-        if reversible := _may_coarsen(core):
+    with changing(core, tracked=True, several=True):
+        if reversible := may_coarsen(core):
             if still and steadiness.calls:
                 progress = with_measured_losses(core, progress, snapshot)
             if progress.elements.exceeds_max_depth():  # with no budget, all its merges are made
                 progress = drive(core, progress, Goal(0, demand=1.0), kinds.excesses)
             owed = progress.elements.owed_elements()
             progress = drive(core, progress, replace(goal, reserved=owed, demand=steadiness.demand))
-        progress = _pay_debts(core, progress)
+        progress = pay_debts(core, progress)
         if progress.reason != "min_depth":
             refine = refine_for_good if still and not reversible else drive
             progress = _not_held_still(core, refine(core, progress, goal), goal)
         progress = _rebalanced(core, progress)
-    progress = _explained(core, progress, goal)
+    progress = explained(core, progress, goal)
     left, counts = sample(core.host, options.has_adjoint)[0], (progress.refined, progress.coarsened)
     steadiness = steadiness.after(left, progress.reason, *counts, prediction.resolution)
     growth = Growth(count, error) if progress.reason == "growth" else None
@@ -110,7 +110,7 @@ def _not_held_still(core: Core, progress: Progress, goal: Goal) -> Progress:
     return replace(progress, reason="growth" if progress.refined else progress.elements.budget[1])
 
 
-def _pay_debts(core: Core, progress: Progress) -> Progress:
+def pay_debts(core: Core, progress: Progress) -> Progress:
     """Reach `min_depth`. That may take the whole budget, and not only what is trusted."""
     goal = Goal(k=sys.maxsize)
     while progress.elements.owed_elements():
@@ -122,7 +122,7 @@ def _pay_debts(core: Core, progress: Progress) -> Progress:
 
 
 @contextmanager
-def _changing(core: Core, tracked: bool, several: bool) -> Iterator[None]:
+def changing(core: Core, tracked: bool, several: bool) -> Iterator[None]:
     with (
         uninterrupted(),
         core.clock.stage("marking"),
@@ -139,14 +139,14 @@ def _rebalanced(core: Core, progress: Progress) -> Progress:
     return progress
 
 
-def _may_coarsen(core: Core) -> bool:
+def may_coarsen(core: Core) -> bool:
     with core.team.together():  # the user may have made warnings errors
         if obstacle := core.host.obstacle_to_coarsening():
             core.warn(f"refining only, without coarsening: {obstacle}")
     return not core.team.max(obstacle is not None)
 
 
-def _explained(core: Core, progress: Progress, goal: Goal) -> Progress:
+def explained(core: Core, progress: Progress, goal: Goal) -> Progress:
     """With the name of the budget that has ended it."""
     if progress.reason not in ("budget", "min_depth"):
         return progress
