@@ -12,12 +12,17 @@ from amr_policy._programs.sim.meshes import box, centres
 from amr_policy._support.team import ALONE
 from amr_policy._tuning import UNALIGNED
 
-LEFT, RIGHT = bump([0.25, 0.5], 0.1), bump([0.75, 0.5], 0.1)
+LEFT = bump([0.25, 0.5], 0.1)
 KINDS = "H1", "L2", "ND", "RT", "complex H1", "complex ND"
 
 
+def right(x):
+    """Unlike `bump`, it is not periodic, so nothing of it comes in at the left."""
+    return np.exp(-np.sum((x - [0.75, 0.5]) ** 2, axis=1) / 0.1**2)
+
+
 def both(x):
-    return 2 * LEFT(x) + RIGHT(x)
+    return 2 * LEFT(x) + right(x)
 
 
 def make(kind, mesh, order=2):
@@ -61,7 +66,7 @@ def test_a_field_that_is_its_own_adjoint_has_its_squared_error(kind, norm):
 )
 def test_an_adjoint_in_another_space_gives_the_product_of_the_errors(kind, other, order):
     mesh = box(8)
-    u, z = fill(make(kind, mesh), both), fill(make(other, mesh, order), RIGHT)
+    u, z = fill(make(kind, mesh), both), fill(make(other, mesh, order), right)
     expected = errors(u) * errors(z)
     assert errors(u, adjoint=z) == pytest.approx(expected, rel=1e-3, abs=1e-9 * expected.max())
 
@@ -81,13 +86,13 @@ def test_an_adjoint_in_another_space_gives_the_product_of_the_errors(kind, other
 def test_adapt_and_fit_refine_only_where_both_have_error(kind, options):
     for call in ["adapt"] if {"k", "fraction"} & set(options) else ["adapt", "fit"]:
         mesh = box(8)
-        u, z = fill(make(kind, mesh), both), fill(make(kind, mesh), RIGHT)
+        u, z = fill(make(kind, mesh), both), fill(make(kind, mesh), right)
         before, given = errors(u, adjoint=z).sum(), dict(options)
         if "tolerance" in given:
             given["tolerance"] *= before
 
         def project(u=u, z=z):
-            return fill(u, both), fill(z, RIGHT)
+            return fill(u, both), fill(z, right)
 
         amr = RefinementController(u, adjoint=z, norm="h1", **given)
         result = amr.adapt() if call == "adapt" else amr.fit(project)
@@ -115,10 +120,10 @@ def test_mark_apply_and_adapt_choose_the_same_elements():
 
 def test_apply_stops_at_the_tolerance_of_the_output():
     mesh = box(8)
-    u, z = h1(mesh, both), h1(mesh, RIGHT)
+    u, z = h1(mesh, both), h1(mesh, right)
     amr, seen = RefinementController(u, adjoint=z, norm="h1", tolerance=2e-3), []
     while seen.append(amr.errors().sum()) or amr.Apply(mesh):
-        for field, function in (u, both), (z, RIGHT):
+        for field, function in (u, both), (z, right):
             follow_mesh(field)
             interpolate(field, function)
     assert seen[-2] > 2e-3 >= seen[-1]
@@ -168,7 +173,7 @@ def test_the_favoured_splits_cancel_what_the_largest_gains_do_not(turn):
 def test_a_list_of_any_spaces_is_refined_for_the_sum_of_its_pairs():
     mesh = box(8)
     fields = [fill(make("RT", mesh), both), l2(mesh, both)]
-    adjoints = [fill(make("RT", mesh), RIGHT), l2(mesh, lambda x: 0 * x[:, 0])]
+    adjoints = [fill(make("RT", mesh), right), l2(mesh, lambda x: 0 * x[:, 0])]
     expected = RefinementController(fields[0], adjoint=adjoints[0]).errors()
     result = RefinementController(fields, adjoint=adjoints, max_elements=130).adapt()
     assert result.error == pytest.approx(expected.sum(), rel=1e-3)
