@@ -11,6 +11,7 @@ import pytest
 from mfem_cases import bump, front, h1, l2, settle, values
 
 from amr_policy import RefinementController
+from amr_policy._hosts.pymfem import census
 from amr_policy._hosts.pymfem.liveness import is_alive
 from amr_policy._programs.sim.fields import interpolate
 from amr_policy._programs.sim.meshes import box
@@ -215,3 +216,15 @@ def test_the_search_leaves_the_callers_variables_alone():
     assert amr.adapt()
     assert has_followed(old)
     assert not names
+
+
+def test_a_mesh_with_nodes_sets_off_no_search_in_later_calls(monkeypatch):
+    u = l2(box(6, periodic=True), front)
+    amr = RefinementController(u, max_elements=150)
+    assert amr.adapt()
+    searches, walk = [], census._walk
+    monkeypatch.setattr(census, "_walk", lambda *a, **k: searches.append(a) or walk(*a, **k))
+    for centre in [0.2, 0.2], [0.7, 0.7]:
+        interpolate(u, bump(centre, 0.1))
+        assert amr.adapt()
+    assert searches == []

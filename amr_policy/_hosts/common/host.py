@@ -189,7 +189,9 @@ class MFEMHost:
 
     def points(self) -> np.ndarray:
         nodes = self._mesh.GetNodes()
-        return reading.read_vertices(self._mesh).T if nodes is None else bind.component_view(nodes)
+        if nodes is None:
+            return reading.read_vertices(self._mesh).T
+        return bind.component_view(nodes).copy(order="K")  # see read_coordinates
 
     def connectivity(self) -> Connectivity:
         return reading.read_connectivity(self._mesh, self.team)

@@ -1,6 +1,7 @@
 """MFEM objects -> plain arrays, in bulk and without changing them."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -83,8 +84,10 @@ def element_data(mesh: Any, code: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_coordinates(mesh: Any) -> Function:
+    """The values are a copy. A view would hold a proxy of the nodes, which sets off a search."""
     if (nodes := mesh.GetNodes()) is not None:
-        return read_field(nodes)
+        function = read_field(nodes)
+        return replace(function, values=function.values.copy(order="K"))
     blocks = (
         Block(vertex_basis(code), elements, element_data(mesh, code)[0])
         for code, elements in elements_by_shape(mesh).items()

@@ -142,6 +142,7 @@ class Tracked:
         spaces, known = self.all_spaces(), set(self.fields)
         if (nodes := self.mesh.GetNodes()) is not None and nodes.OwnsData():
             known.add(bind.address(nodes))  # MFEM updates them
+        del nodes  # the search would look for this proxy through the whole program
         return [
             field
             for field in self.live_fields()
