@@ -111,7 +111,7 @@ CARRIED = 0.5  # where there are waves, the share of the error that goes with th
 # ---- Changes of order. Chosen with the teacher in the network's place, on draws of the hp study's
 # problems that no report uses.
 
-BULK = 0.75  # one call makes the best moves that together have this share of all the gain
+HP_BULK = 0.75  # one call makes the best moves that together have this share of all the gain
 TRADE = 0.8  # at the budget, trading dofs must promise to cut the squared error to this share
 FULL = 0.03  # a budget with less than this share to spare is not worth another solve
 # If all its neighbours were one order lower, an element would lose this share of its highest order.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from amr_policy import AdaptResult, RefinementController
+from amr_policy import AdaptResult, RefinementController, _tuning
 from amr_policy._hosts.cxx.building import INCLUDE
 from amr_policy._programs.cli import COMMANDS
 
@@ -47,3 +47,8 @@ def test_the_cxx_reference_names_each_member():
     assert {"max_elements", "refined", "Step"} <= {*members, *methods}
     known = set(re.findall(r"\w+", (DOCS / "cpp.md").read_text())) | described("api.md")
     assert {*members, *methods} - known == set()
+
+
+def test_no_tuned_number_hides_another_of_its_name():
+    names = re.findall(r"^([A-Z_]+) =", inspect.getsource(_tuning), re.MULTILINE)
+    assert len(set(names)) == len(names) > 40

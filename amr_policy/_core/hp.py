@@ -28,7 +28,7 @@ from amr_policy._plan.choice import Plan
 from amr_policy._plan.marking import top_k
 from amr_policy._plan.moves import LOWER, MERGE, RAISE, SPLIT, Moves, Totals
 from amr_policy._plan.trust import Growth
-from amr_policy._tuning import BULK, FULL, TRADE
+from amr_policy._tuning import FULL, HP_BULK, TRADE
 
 _MOST_FITS = 100
 
@@ -234,8 +234,8 @@ def fit_with_orders(
 
 
 def _bulk(moves: Moves) -> float:
-    """The dofs of the best moves that together make up the share BULK of all the gain."""
+    """The dofs of the best moves that together make up the share HP_BULK of all the gain."""
     order = np.argsort(-moves.price, kind="stable")
     gains = np.cumsum(moves.gain[order])
-    count = np.searchsorted(gains, BULK * gains[-1]) + 1 if len(gains) else 0
+    count = np.searchsorted(gains, HP_BULK * gains[-1]) + 1 if len(gains) else 0
     return float(moves.cost[order[:count]].sum()) + 1
