@@ -144,7 +144,7 @@ def test_euler_study_gains_on_thresholds_by_looking_ahead(run, monkeypatch):
 
 def test_wallclock_study_reaches_the_uniform_error_and_counts_all_time(run, monkeypatch, tmp_path):
     monkeypatch.setattr(wallclock, "CELLS", 8)
-    monkeypatch.setattr(wallclock, "END", 0.25)
+    monkeypatch.setattr(wallclock, "END", 0.5)
     monkeypatch.setattr(wallclock, "BUDGETS", (300, 1500, 2000))
     monkeypatch.setattr(wallclock, "TOLD_BUDGETS", (300,))
     monkeypatch.setattr(wallclock, "THRESHOLDS", ((8, 1e-3), (4, 1e-4), (4, 1e-5)))
