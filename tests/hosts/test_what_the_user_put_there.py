@@ -1,5 +1,8 @@
 """Labels, moves and settings survive `adapt`."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import mfem.ser as mfem
 import numpy as np
 import pytest
@@ -13,7 +16,9 @@ from amr_policy._programs.sim.meshes import box, centres, refine, sizes
 
 @pytest.mark.parametrize("first", range(0, 60, 20))
 def test_random_programs_keep_labels_geometry_mass_and_polynomials(first):
-    done = [sequences.run(seed) for seed in range(first, first + 20)]
+    # In a process of their own, or the search for their objects would go through all of pytest's.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        done = list(pool.map(sequences.run, range(first, first + 20)))
     assert sum(run["coarsened"] > 0 for run in done) > 5
 
 
