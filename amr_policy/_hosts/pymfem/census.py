@@ -73,13 +73,19 @@ def instances(cls: type) -> list[Any]:
 def _known_then_new(count: _Count) -> Iterator[Any]:
     """The search goes only as far as its results are used."""
     yield from list(count.found.values())
-    if not count.is_complete():
+    # A search holds references of its own. So one that was cut short is checked once it is over.
+    for may_stop in True, False:
+        if count.is_complete():
+            return
+        stopped = False
         for level in _walk(everywhere=False):
             yield from count.add(level)
-            if count.is_complete():
-                return
+            if stopped := may_stop and count.is_complete():
+                break
         level = []
-        count.settle()
+        if not stopped:
+            count.settle()
+            return
 
 
 def find(cls: type, matches: Callable[[Any], object], everywhere: bool = False) -> Any:
