@@ -21,6 +21,7 @@ from amr_policy._tuning import (
 )
 
 _ROUNDING = 1e-6  # of a step: two ways to work out one time differ by less
+NUMBER = float, numbers.Real  # the first is far quicker to test for
 
 
 class Action(Enum):
@@ -33,7 +34,7 @@ class Action(Enum):
 
 
 def checked_time(t: Any) -> float:
-    if isinstance(t, bool) or not isinstance(t, numbers.Real):
+    if isinstance(t, bool) or not isinstance(t, NUMBER):
         raise TypeError(f"t must be the simulated time, one number, not {t!r:.60}")
     if not math.isfinite(t):
         raise ValueError(

@@ -1,12 +1,11 @@
 """`fit` and `step`: the calls of a time loop, and when they look at the fields."""
 
-import numbers
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from amr_policy._anticipate.schedule import Action, checked_time
+from amr_policy._anticipate.schedule import NUMBER, Action, checked_time
 from amr_policy._anticipate.timing import Timing
 from amr_policy._core import regions
 from amr_policy._core.outlook import Outlook
@@ -48,7 +47,7 @@ def fit(core: Core, state: State, project: Callable[[], object]) -> Outcome:
 def step(core: Core, state: State, t: Any, velocity: Any, wave_speed: Any) -> Outcome:
     """Collective."""
     team = core.team
-    team.agree(call="step", t=float(t) if isinstance(t, numbers.Real) else repr(t))
+    team.agree(call="step", t=float(t) if isinstance(t, NUMBER) else repr(t))
     with team.together():
         _need_goal(core, "step")
         t = checked_time(t)
@@ -59,10 +58,14 @@ def step(core: Core, state: State, t: Any, velocity: Any, wave_speed: Any) -> Ou
     timing = state.timing.entered(took, since, stepped=not schedule.stalled)
     if action is not Action.WAIT:
         cost = _clocked(core, timing, cost)
+    elif not foreign:  # most calls end here
+        result = idle_result(core, state)
+        timing = timing.left(entry, time.perf_counter(), False, False, result.elements)
+        return result, updated(state, schedule=schedule, remesh_cost=cost, timing=timing)
     state = updated(state, schedule=schedule, remesh_cost=cost)
 
     looks = action is Action.START or bool(foreign)
-    if not looks and action is not Action.WAIT and schedule.until(core.options.end) > 0:
+    if not looks and schedule.until(core.options.end) > 0:
         looks, state = _worth_a_look(core, state, action)
     if looks:
         outlook = Outlook(core, "step", cost, velocity, wave_speed)

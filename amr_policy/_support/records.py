@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 def updated(record: T, **changes: Any) -> T:
     """As `dataclasses.replace`, but several times faster, if `__init__` only assigns."""
-    assert changes.keys() <= vars(record).keys()
-    new = object.__new__(type(record))
-    vars(new).update(vars(record), **changes)
+    new, old = object.__new__(type(record)), record.__dict__
+    object.__setattr__(new, "__dict__", fields := old | changes)
+    assert len(fields) == len(old)
     return new

@@ -5,7 +5,7 @@ import pickle
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from operator import attrgetter
 from typing import Any, Protocol
 
@@ -13,6 +13,7 @@ import numpy as np
 
 # An error that the ranks share is always one of these, whatever else it is.
 _KINDS = (ValueError, TypeError, OSError, UserWarning, RuntimeError)
+_UNGUARDED = nullcontext()
 
 
 class Link(Protocol):
@@ -100,15 +101,15 @@ class Team:
                         "same values on every rank; counts of elements are global (GetGlobalNE)"
                     )
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """An exception on any rank is raised on all, with its class, its message and that rank.
 
         The block itself must not communicate.
         """
-        if self.size == 1:
-            yield
-            return
+        return _UNGUARDED if self.size == 1 else self._guarded()
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
         failure = None
         try:
             yield

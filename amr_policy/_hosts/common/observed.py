@@ -90,5 +90,7 @@ class Subject:
 
 
 def _joined(functions: list[Function], components: list[int] | None) -> Function:
+    if len(functions) == 1 and components is None:
+        return functions[0]
     values = [f.values if components is None else f.values[:, components] for f in functions]
     return replace(functions[0], values=values[0] if len(values) == 1 else np.hstack(values))
