@@ -110,7 +110,8 @@ def _take_over(core: Core, state: State, outlook: Outlook) -> Outcome:
     astray = broken or state.schedule.stands_still()  # so the features may go any way from here
     if allowed and (astray or outlook.most_gain() > factor):
         offer = outlook.all_round()
-        leaving = astray and offer.is_better(1) and offer.kept > factor * offer.made
+        # The next look is several calls away, so this is judged as a planned remesh would be.
+        leaving = astray and offer.is_better(1) and offer.kept > math.sqrt(factor) * offer.made
         if leaving or offer.is_better(factor):
             return _surround(core, state, outlook, offer, "error" if broken else "gain")
     result, state = outlook.accept(state, excused=False)
