@@ -31,7 +31,7 @@ from amr_policy.training.studies import (
 )
 from amr_policy.training.studies.loops.case import Case
 from amr_policy.training.studies.loops.equal_cost import scheme_at_cost
-from amr_policy.training.studies.loops.problems import PROBLEMS
+from amr_policy.training.studies.loops.problems import EXPLICIT, PROBLEMS
 from amr_policy.training.studies.report import Report, gain
 
 EPISODES = 4
@@ -57,8 +57,8 @@ def study(policy: Policy, episodes: int, seed: int, against: Sequence[str] = ())
         logs[title] = np.array(
             [[np.log(m(source)).mean() for m in measures] for source in (policy, *sources.values())]
         )
-    loops = [errors for title, errors in logs.items() if title.startswith("loops")]
-    logs["loops, geometric mean"] = np.mean(loops, axis=0)
+    for title, names in ("the ten explicit ones", EXPLICIT), ("geometric mean", PROBLEMS):
+        logs[f"loops, {title}"] = np.mean([logs[f"loops: {name}"] for name in names], axis=0)
     report = Report("", "")
     report.tables["Error with each estimator in the same controller / that of the policy"] = [
         {"Study": title}

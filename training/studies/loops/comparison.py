@@ -13,9 +13,14 @@ from amr_policy._programs.sim.controlled import Policy, controller
 from amr_policy._programs.sim.scheme import MakeScheme
 from amr_policy.training.studies.loops.baselines import Buffer
 from amr_policy.training.studies.loops.case import Case
-from amr_policy.training.studies.loops.equal_cost import AtCost, at_cost, scheme_dial
-from amr_policy.training.studies.loops.problems import PROBLEMS
-from amr_policy.training.studies.loops.rivals import best_settings
+from amr_policy.training.studies.loops.equal_cost import (
+    AtCost,
+    at_cost,
+    scheme_at_cost,
+    scheme_dial,
+)
+from amr_policy.training.studies.loops.problems import EXPLICIT, PROBLEMS
+from amr_policy.training.studies.loops.rivals import best_classical, best_settings
 from amr_policy.training.studies.report import (
     Estimate,
     Panel,
@@ -28,7 +33,11 @@ from amr_policy.training.studies.report import (
 
 EPISODES = 3
 OURS = "Policy"
-GROUPS = {"Advection": ("stream", "swirl"), "Shocks and sound": ("burgers", "sound", "shock-tube")}
+GROUPS = {
+    "Advection: stream, swirl": ("stream", "swirl"),
+    "Shocks and sound: burgers, sound, shock-tube": ("burgers", "sound", "shock-tube"),
+    "The ten explicit loops": EXPLICIT,
+}
 SPREAD = 1.4  # a curve's outer points aim at the cost divided and multiplied by this
 
 
@@ -83,22 +92,44 @@ def compare(
             np.min([errors[method] for method in errors if method != OURS], axis=0), errors[OURS]
         )
         ranges.append({"Problem": name} | _over_costs(draws, PROBLEMS[name].cost, gains[name]))
-    rows = [
-        {"Problem": name, "Held out of the controller's tuning": PROBLEMS[name].held_out}
-        | verdict(gains[name])
-        for name in problems
-    ]
-    for group, members in GROUPS.items():
-        if set(members) <= set(problems):
-            together = np.prod([gains[name] for name in members], axis=0) ** (1 / len(members))
-            rows.append({"Problem": f"{group}: {', '.join(members)}"} | verdict(together))
-    if len(problems) > 1:
-        together = np.exp(np.log(list(gains.values())).mean(axis=0))
-        rows.append({"Problem": f"All {len(problems)}"} | verdict(together))
     title = "The better classical scheme's error over ours, by total cost; tuned for the middle one"
     report.tables[title] = ranges
-    report.tables["Error of each draw's best classical scheme over ours, geometric mean"] = rows
+    report.tables["Error of each draw's best classical scheme over ours, geometric mean"] = _gains(
+        gains
+    )
     return report
+
+
+def ratios(
+    ours: MakeScheme,
+    episodes: int,
+    seed: int,
+    remesh_cost: float,
+    problems: Sequence[str],
+    tell_end: bool,
+) -> Rows:
+    """The last table of `compare`, without the runs that only its curves need."""
+
+    def ratio(case: Case) -> float:
+        scheme = partial(ours, end=case.problem.end) if tell_end else ours
+        return best_classical(case, remesh_cost) / scheme_at_cost(case, scheme, remesh_cost).error
+
+    names = tqdm(problems, unit="problem", disable=None, leave=False)
+    return _gains({n: np.array([ratio(Case(n, i, seed)) for i in range(episodes)]) for n in names})
+
+
+def _gains(gains: dict[str, np.ndarray]) -> Rows:
+    """From each problem's ratio on each draw."""
+    rows = [
+        {"Problem": name, "Held out of the controller's tuning": PROBLEMS[name].held_out}
+        | verdict(each)
+        for name, each in gains.items()
+    ]
+    for group, members in (GROUPS | {f"All {len(gains)}": tuple(gains)}).items():
+        if len(members) > 1 and set(members) <= set(gains):
+            together = np.exp(np.log([gains[name] for name in members]).mean(axis=0))
+            rows.append({"Problem": group} | verdict(together))
+    return rows
 
 
 def verdict(ratios: np.ndarray) -> dict[str, Any]:

@@ -213,3 +213,4 @@ PROBLEMS = {
     ),
     "3d": Problem(_shell, 3000, 2, steps=216, end=0.75, max_depth=2, mesh=_CUBE),
 }
+EXPLICIT = tuple(name for name in PROBLEMS if name != "phase-field")
