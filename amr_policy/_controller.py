@@ -85,7 +85,7 @@ class RefinementController:
         interval: A fixed simulated time between the remeshes of `step`. By default `step` chooses
             when to remesh.
         end: The simulated time at which the run ends, so that `step` does not refine for later
-            times.
+            times. While spreading features are still small, it then uses only a part of the budget.
         log: The path of a CSV file that gets one row per remesh, or "-" for standard output.
             `amr-policy plot` draws it.
         threads: The number of threads that estimate the errors.

@@ -82,6 +82,10 @@ WIDTH = 14.0  # of the fine band around a typical feature, in its elements
 STRETCHES = 1.4, 2.0, 2.8  # of a horizon or a margin, for a budget with room to spare
 STRETCH_COSTS = 100, 20  # the remesh_cost that pays for doubling a horizon, and a margin
 AMPLE = 0.3  # a budget has room to spare if it is this share of a level short of max_depth
+EXPANDED = 1.2  # a smaller rise of the features' coverage may come from the mesh alone
+# A mesh that leaves some of the budget unused has at most so many times the error: the one of
+# `fit`, which cannot know that the features will spread, and the later ones.
+THRIFT = 1.0005, 1.5
 TEMPER = 0.65, 0.9  # powers of the error's growth with a first coarsening, and with later ones
 SMEARING = 3.0  # how much more an error counts where no motion explains the change
 DOUBT = 0.01  # a share of spreading that a policy can raise where no change is unexplained

@@ -58,8 +58,8 @@ __all__ = [
     "BOXES", "SHAPES", "Basis", "Block", "Function", "MeshSnapshot", "Shape", "MeshField",
     "monomials", "read_coordinates", "read_field", "refine", "take_snapshot",
     # What the networks see
-    "AXES", "ELEMENTS", "EARLIER_MOTION", "ENCODER", "FORECAST", "HIGHEST_ORDER", "LATER",
-    "OBSERVATIONS", "ORDERS", "forecast_weight", "observe_axes", "observe_elements",
+    "AXES", "ELEMENTS", "EARLIER_FORECAST", "ENCODER", "FIELD_KIND", "FORECAST", "HIGHEST_ORDER",
+    "LATER", "OBSERVATIONS", "ORDERS", "forecast_weight", "observe_axes", "observe_elements",
     "observe_windows",
     # Networks inside the controller
     "Forecast", "Trainee", "controller",
@@ -106,7 +106,8 @@ LATER = observation.LATER  # further outputs for elements, from format 2 on
 HIGHEST_ORDER = observation.HIGHEST_ORDER
 AXES = Head(axes.COUNT, axes.OUTPUTS)
 FORECAST = Head(corrections.COUNT, corrections.OUTPUTS)
-EARLIER_MOTION = corrections.EARLIER_COUNT  # the inputs of the forecast in format 2
+EARLIER_FORECAST = Head(corrections.EARLIER_COUNT, corrections.EARLIER_OUTPUTS)  # in format 2
+FIELD_KIND = corrections.HIGH_ORDER, corrections.CONTINUOUS, corrections.SYSTEM  # among the inputs
 ORDERS = Head(policy_file.SPECTRA, policy_file.ORDER_OUTPUTS)
 # Their names in a file. Format 1 has the first, and format 2 all but the last.
 HEADS = "outputs", "axis_outputs", "corrections", "order_outputs"
@@ -168,7 +169,7 @@ def observe_windows(snapshot: MeshField, depths: np.ndarray, graph: bool) -> lis
 
 
 def forecast_weight(output: str, source: str) -> tuple[int, int]:
-    """Where a linear forecast network has the weight from this input, or "bias", to this output."""
+    """Where a forecast network has the weight from this input, or "bias", to this output."""
     column = corrections.COUNT if source == "bias" else getattr(corrections, source.upper())
     return forecast.Corrections._fields.index(output), column
 

@@ -43,6 +43,7 @@ class Change:
     displacement: np.ndarray  # (n, sdim)
     unexplained: np.ndarray  # (n,) the share of the squared change that it leaves
     reach: np.ndarray  # (n,) |δ| / |∇u|, how far the field has gone in whatever direction
+    steepness: np.ndarray  # (n,) |∇u|²
     growth: float  # of the logarithm of ‖∇u‖ over the whole mesh, which no translation changes
 
 
@@ -60,9 +61,9 @@ def read_change(mesh: MeshSnapshot, pairs: list[tuple[Function, Function]], thre
     displacement, unexplained = np.zeros((mesh.count, sdim)), np.empty(mesh.count)
     for averaged, pull in (wide, PULL[1]), (near, PULL[0]):
         _solve(averaged, pull, displacement, unexplained, sized(sdim))
-    steepness = sum(near[:, _at(s, s)] for s in range(sdim))
+    steepness = near[:, [_at(s, s) for s in range(sdim)]].sum(axis=1)
     reach = np.sqrt(near[:, -1] / (steepness + 1e-300))
-    return Change(displacement, unexplained, reach, float(rise / (size or 1.0)))
+    return Change(displacement, unexplained, reach, steepness, float(rise / (size or 1.0)))
 
 
 @inline

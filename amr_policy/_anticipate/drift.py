@@ -21,6 +21,7 @@ class Drift:
     spreading: np.ndarray  # (n,) that share
     reach: np.ndarray  # (n,) how far it goes, in every direction
     importance: np.ndarray  # (n,) how much the element's motion counts in a merge
+    tilt: float = 0.0  # as in `Ray`
 
     @classmethod
     def all_ways(cls, mesh: MeshSnapshot, reach: float) -> "Drift":
@@ -35,11 +36,11 @@ class Drift:
         )
         rows = carry(rows * weight[:, None])
         weight, rows = rows[:, -1], rows / rows[:, -1:]
-        return Drift(rows[:, :-3], rows[:, -3], rows[:, -2], weight)
+        return Drift(rows[:, :-3], rows[:, -3], rows[:, -2], weight, self.tilt)
 
     def rays(self, mesh: MeshSnapshot) -> Iterator[Ray]:
         still = np.zeros((1, mesh.sdim, 1))
-        yield Ray(1 - self.spreading, still, self.displacement)
+        yield Ray(1 - self.spreading, still, self.displacement, self.tilt)
         fan = directions(mesh.sdim)
         for direction in fan:
-            yield Ray(self.spreading / len(fan), still, self.reach[:, None] * direction)
+            yield Ray(self.spreading / len(fan), still, self.reach[:, None] * direction, self.tilt)

@@ -20,6 +20,7 @@ class Ray:
     share: float | np.ndarray
     table: np.ndarray  # as in `Flow`
     own: np.ndarray | None = None  # (n, sdim) a displacement that the particle keeps, besides
+    tilt: float = 0.0  # the moment τ of the horizon, from 0 to 1, counts 1 + tilt (2τ - 1) times
 
 
 @cache

@@ -1,7 +1,7 @@
 """How fast the features go, how long a mesh should last, and what it must cover meanwhile."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ class Focus:
     """Where the error is, at the features of the field, and how large the elements are there."""
 
     share: np.ndarray  # (n,) adds up to 1 over all ranks, or to 0
+    sharp: np.ndarray  # the same, if all elements were of the finest size
     size: float
     rate: float  # one refinement divides their squared error by 2^rate
     mesh: MeshSnapshot
@@ -34,7 +35,7 @@ class Focus:
         error, rate, total, moment = team.sum(np.sum(terms, axis=1))
         size = settled(2 ** -(moment / total if total else finest))
         share, rate = model.error / (error or 1.0), settled(rate / (error or 1.0))
-        return cls(share, size, rate, mesh, size * narrowing)
+        return cls(share, sharp / (total or 1.0), size, rate, mesh, size * narrowing)
 
     def mean(self, values: np.ndarray) -> float:
         """Over the features. Collective."""
@@ -43,7 +44,10 @@ class Focus:
 
 @dataclass(frozen=True)
 class Heading:
-    """The velocity that the features have in common at one time."""
+    """The velocity that the sharpest features have in common at one time.
+
+    A good mesh gives their wakes as much error, but those do not tell how the features turn.
+    """
 
     time: float
     velocity: np.ndarray
@@ -53,7 +57,7 @@ class Heading:
     def of(cls, time: float, velocities: np.ndarray, focus: Focus) -> "Heading":
         """Collective."""
         rows = np.column_stack([velocities, np.square(velocities).sum(axis=1)])
-        totals = rounded(focus.mesh.halo.team.sum(np.einsum("e,ek->k", focus.share, rows)))
+        totals = rounded(focus.mesh.halo.team.sum(np.einsum("e,ek->k", focus.sharp, rows)))
         return cls(time, totals[:-1], float(np.square(totals[:-1]).sum() / (totals[-1] or 1.0)))
 
     def turn(self, earlier: "Heading | None") -> float:
@@ -82,7 +86,11 @@ class Corrections(NamedTuple):
     spreading: np.ndarray  # on the share that does not follow the motion that was read
     path: np.ndarray  # on how far the rest does
     reach: np.ndarray  # on how far that share goes
-    extent: np.ndarray  # on the horizon or the margin, in the mean over the features
+    # Of the rest, only the mean over the features counts.
+    extent: np.ndarray  # its root, on the horizon or the margin
+    lateness: np.ndarray  # on the error at the end of the horizon, against that at its start
+    budget: np.ndarray  # on the budget, which it can only lower
+    endurance: np.ndarray  # on how far features may go on a margin
 
 
 @dataclass(frozen=True)
@@ -149,12 +157,7 @@ def corrected(carrier: Drift, learned: Corrections) -> Drift:
     spreading[spreading < tuned.LEAST_SPREADING] = 0
     columns = carrier.displacement * learned.path[:, None], spreading, carrier.reach * learned.reach
     displacement, spreading, reach = map(rounded, columns)
-    return Drift(displacement, spreading, reach, carrier.importance)
-
-
-def extension(focus: Focus, learned: Corrections | None) -> float:
-    """The factor on a horizon or a margin. Collective."""
-    return 1.0 if learned is None else math.exp(focus.mean(np.log(learned.extent)) / 2)
+    return replace(carrier, displacement=displacement, spreading=spreading, reach=reach)
 
 
 def margin(focus: Focus, remesh_cost: float) -> float:

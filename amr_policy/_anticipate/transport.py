@@ -85,7 +85,7 @@ def _carry(
     leaving = [np.empty((0, width))]
 
     def trace(particles: np.ndarray, into: np.ndarray) -> None:
-        _trace(particles, *graph, *geometry, table, owned, into, *sizes)
+        _trace(particles, *graph, *geometry, table, owned, ray.tilt, into, *sizes)
         if halo.sent:
             leaving.append(particles[particles[:, _LEFT] > 0])
 
@@ -275,6 +275,7 @@ def _trace(
     planes: np.ndarray,
     flow: np.ndarray,
     owned: bool,
+    tilt: float,
     sums: np.ndarray,
     dims: tuple[int, ...],
     sdims: tuple[int, ...],
@@ -333,9 +334,10 @@ def _trace(
             if abs(j - known) > 1e-6:
                 known = j
                 _at_level(particles[n, _ERROR], max(j, -8.0), rises, columns)
+            counted = time * (1 + tilt * (1 - 2 * left + time))
             for a in range(dim):
                 if measured or a == 0:
-                    spent = time * shares[a] if measured else time
+                    spent = counted * shares[a] if measured else counted
                     for k in range(5):
                         if k < sums.shape[2]:
                             sums[e, a, k] += spent * columns[k]

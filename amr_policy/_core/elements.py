@@ -1,5 +1,6 @@
 """What the stages ask about the host's elements, each worked out once for one mesh."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Self
@@ -23,13 +24,23 @@ class Elements:
     """
 
     by_axis = False
+    _cap = math.inf
 
     def __init__(self, host: Host, options: Options) -> None:
         self.host, self._options, self.count = host, options, host.count()
         self.grain = 2**host.dim - 1  # the elements that a split adds, at least
 
     def anew(self) -> Self:
-        return type(self)(self.host, self._options)
+        new = type(self)(self.host, self._options)
+        new._cap = self._cap
+        return new
+
+    def capped(self, most: float) -> Self:
+        """With a budget of no more than so many elements."""
+        new = copy.copy(self)
+        new._cap = most
+        vars(new).pop("budget", None)
+        return new
 
     def check(self) -> None:
         """Evaluate the depth limits that the user has given by region, before anything changes."""
@@ -56,8 +67,8 @@ class Elements:
         """
         most, dofs = self._options.max_elements or math.inf, self._options.max_dofs
         if dofs is not None and (paid := self.total * dofs // (self.dofs or 1)) < most:
-            return paid, "max_dofs"
-        return most, "max_elements"
+            return min(paid, self._cap), "max_dofs"
+        return min(most, self._cap), "max_elements"
 
     def overrun(self, marks: np.ndarray, kinds: np.ndarray, budget: float) -> tuple[float, float]:
         """What there is to spare, and what these splits add, of a budget that they overrun.

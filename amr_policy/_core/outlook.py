@@ -1,62 +1,53 @@
-"""One look of `fit` or `step` at the fields: how they move, and the mesh for the time to come."""
+"""One look of `fit` or `step` at the fields, and the meshes that it offers for the time to come."""
 
 import math
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from amr_policy._anticipate import corrections, forecast
-from amr_policy._anticipate.change import Change, read_change
-from amr_policy._anticipate.corrections import Course
+from amr_policy._anticipate import corrections, expansion, forecast
+from amr_policy._anticipate.change import Change
+from amr_policy._anticipate.corrections import Advice, Course
 from amr_policy._anticipate.drift import Drift
-from amr_policy._anticipate.flow import fit_flow
-from amr_policy._anticipate.forecast import Corrections, Focus, Forecast, Heading
-from amr_policy._anticipate.motion import Motion
+from amr_policy._anticipate.forecast import Focus, Forecast, Heading
 from amr_policy._anticipate.schedule import Schedule, evenly
 from amr_policy._anticipate.transport import Carrier
 from amr_policy._anticipate.watch import Watch
 from amr_policy._core.driver import Progress
 from amr_policy._core.observe import begin, observe
+from amr_policy._core.pace import Cover, Pace, given_pace, inferred_pace
 from amr_policy._core.predict import Prediction, predict, swept
 from amr_policy._core.remesh import propose, remesh
 from amr_policy._core.result import AdaptResult, result_of
 from amr_policy._core.setting import Core
 from amr_policy._core.state import Promise, State
-from amr_policy._plan.balance import Balance
-from amr_policy._tuning import FAILED, OUTRUN, USUAL_COST
-
-Cover = Callable[[float], Carrier]  # a horizon or a margin -> the motion that the mesh must cover
+from amr_policy._tuning import FAILED, OUTRUN, THRIFT, USUAL_COST
 
 
 @dataclass(frozen=True)
-class Pace:
-    """How the features move: as the user has said, or as they have changed."""
+class Terms:
+    """What a mesh is to be made for, after the policy's corrections."""
 
-    speed: float  # across themselves
-    full_speed: float  # along themselves too
-    crossing: float  # the time in which they move by one element
-    over: Cover
-    heading: Heading | None
-    change: Change | None = None
-    unchecked: float = math.inf  # the longest horizon that their growth allows
-    turning: float = 0.0  # see `Heading.turn`
+    now: Prediction
+    cover: Cover
+    share: float  # of the budget that it should use,
+    sacrifice: float  # unless that raises its error by more than this factor
+    advice: Advice
 
 
 @dataclass(frozen=True)
 class Offer:
-    """What a remesh for the motion `cover(extent)` would give. Its errors are not squared."""
+    """What a remesh for the motion `terms.cover(extent)` would give. Its errors are not squared."""
 
-    cover: Cover
+    terms: Terms
     extent: float
     prediction: Prediction
     present: float  # the error of this mesh now,
     kept: float  # and on average during that motion
     made: float  # that of the new mesh during that motion, or the tolerance if that is more
     ample: bool  # whether the budget has room to spare
+    cap: float  # on its elements, if it leaves some of the budget unused
 
     def is_better(self, factor: float) -> bool:
         """Whether the present mesh has that many times its error already."""
@@ -71,6 +62,7 @@ class Outlook:
     ) -> None:
         still = velocity is None and isinstance(wave_speed, numbers.Real) and not wave_speed
         self._core, self._options, self._remesh_cost = core, core.options, remesh_cost
+        self._opening = call == "fit" and core.options.end is not None
         self._elements, self._given = begin(
             core, call, (velocity, None if still else 1, wave_speed)
         )
@@ -85,7 +77,7 @@ class Outlook:
 
     def most_gain(self) -> float:
         """This mesh's error over that of a new one for features at rest, which no `Offer` beats."""
-        best = self._best(propose(self._core, self._elements, self.now))
+        best = self._best(propose(self._core, self._elements, self.now).error)
         return self._norm(self.error) / max(best, 1e-150)
 
     def exceeds_limits(self) -> bool:
@@ -104,70 +96,34 @@ class Outlook:
         return result, replace(state, promise=promise)
 
     def pace(self, schedule: Schedule, watch: Watch, earlier: Heading | None) -> Pace | None:
-        """None if the motion is not given, and no sample is older than this step."""
-        mesh, focus, t = self.snapshot.mesh, self.focus, schedule.time
+        """None if the motion is neither given nor can be inferred yet."""
+        if self._given is not None:
+            return given_pace(self._given, self.focus, schedule.direction, earlier)
+        fields = self.snapshot.functions()
+        return inferred_pace(self._core, fields, self.focus, schedule, watch, earlier)
 
-        def crossing(speed: float) -> float:
-            return focus.width / speed if speed else math.inf
-
-        if (given := self._given) is not None:  # over a unit of time
-            full = focus.mean(np.linalg.norm(given.displacement, axis=-1))
-            across = full / math.sqrt(mesh.dim) + given.reach
-
-            def flow(time: float) -> Carrier:
-                displacement = given.displacement * (time * schedule.direction)
-                return fit_flow(mesh, Motion(displacement, given.reach * time))
-
-            return Pace(across, full + given.reach, crossing(across), flow, earlier)
-
-        pairs, span = watch.pairs(t, schedule.step, self.snapshot.functions())
-        if not pairs:
-            return None
-        with self._core.clock.stage("transport"):
-            change = read_change(mesh, pairs, self._options.threads)
-        speed = focus.mean(change.reach / span)
-        full = focus.mean(np.linalg.norm(change.displacement, axis=1) / span)
-        heading = Heading.of(t, change.displacement / span, focus)
-        unchecked = forecast.while_growing(change, span) if self._options.tolerance else math.inf
-
-        def drift(time: float) -> Carrier:
-            bend = heading.bend(earlier, time)
-            return forecast.drift(change, time / span, speed * time, bend, focus.share)
-
-        return Pace(
-            speed, full, crossing(speed), drift, heading, change, unchecked, heading.turn(earlier)
-        )
-
-    def learned(self, change: Change | None, course: Course) -> Corrections | None:
-        """They are trained under a budget, and could not keep a tolerance's errors calibrated."""
+    def advice(self, change: Change | None, course: Course) -> Advice:
+        """It is trained under a budget, and could not keep a tolerance's errors calibrated."""
         estimator = self._core.estimator
         if estimator.forecast is None or self._options.tolerance is not None:
-            return None
-        model = self.now.present.whole()
-        self._motion = corrections.observe_motion(self.snapshot, model, self.focus, change, course)
+            return Advice()
+        seen = self.snapshot, self.now.present.whole(), self.focus, change, course
+        motion = corrections.observe_motion(*seen, self._options.norm)
         with self._core.team.together():
-            learned = corrections.correct(estimator.forecast, self._motion, estimator.name)
-        # A weight common to all would change nothing but the error that is foreseen.
-        return learned._replace(weight=learned.weight / (self.focus.mean(learned.weight) or 1.0))
+            learned = corrections.correct(estimator.forecast, motion, estimator.name)
+        return Advice.of(motion, learned, self.focus)
 
     def all_round(self) -> Offer:
         """For features that may go any way."""
-        course = Course(directed=False, crossed=math.sqrt(self._remesh_cost / USUAL_COST))
-        learned, cover = self.learned(None, course), partial(Drift.all_ways, self.snapshot.mesh)
-        margin = forecast.margin(self.focus, self._remesh_cost)
-        margin *= forecast.extension(self.focus, learned)
-        return self._offer(self._lasting(None, learned), cover, margin)
+        crossed = math.sqrt(self._remesh_cost / USUAL_COST)
+        advice = self.advice(None, Course(False, crossed, opening=self._opening))
+        margin = forecast.margin(self.focus, self._remesh_cost) * advice.extent
+        cover = partial(Drift.all_ways, self.snapshot.mesh)
+        return self._offer(self._terms(cover, None, advice, directed=False), margin)
 
-    def ahead(self, horizon: float, pace: Pace, learned: Corrections | None) -> Offer:
+    def ahead(self, horizon: float, pace: Pace, advice: Advice) -> Offer:
         """For features that keep their pace."""
-
-        def cover(time: float) -> Carrier:
-            carrier = pace.over(time)
-            if learned is None or not isinstance(carrier, Drift):  # a given velocity is trusted
-                return carrier
-            return forecast.corrected(carrier, learned)
-
-        return self._offer(self._lasting(pace.change, learned), cover, horizon)
+        return self._offer(self._terms(pace.over, pace.change, advice, directed=True), horizon)
 
     def surround(self, state: State, offer: Offer) -> tuple[AdaptResult, State]:
         """Take an offer `all_round`."""
@@ -175,43 +131,57 @@ class Outlook:
         taken = self._stretched(offer, [offer.extent * factor for factor in factors])
         result, state = self._remesh(state, taken)
         # Far out, the directions that were covered have gaps between them.
-        promise = replace(state.promise, margin=math.sqrt(offer.extent * taken.extent))
+        margin = math.sqrt(offer.extent * taken.extent) * offer.terms.advice.endurance
+        promise = replace(state.promise, margin=margin)
         return result, replace(state, promise=promise)
 
     def follow(
         self, state: State, offer: Offer, pace: Pace, left: float
     ) -> tuple[AdaptResult, State, float]:
         """Take an offer `ahead`, with so much time `left`. It returns the horizon too."""
-        witness = self._core.estimator.witness
-        if witness and isinstance(drift := pace.over(offer.extent), Drift):
-            seen = self.snapshot.mesh, self.now.present, drift, self._motion
+        witness, motion = self._core.estimator.witness, offer.terms.advice.motion
+        if witness and motion is not None and isinstance(drift := pace.over(offer.extent), Drift):
+            seen = self.snapshot.mesh, self.now.present, drift, motion
             witness(Forecast(state.schedule.recent[-1], offer.extent, *seen))
         factors = forecast.stretches(self._remesh_cost, directed=True)
         taken = self._stretched(offer, [evenly(offer.extent * factor, left) for factor in factors])
         return *self._remesh(state, taken), taken.extent
 
-    def _lasting(self, change: Change | None, learned: Corrections | None) -> Prediction:
-        if self._options.tolerance is not None:
-            return self.now
-        return replace(self.now, present=forecast.lasting(self.now.present, change, learned))
+    def _terms(self, cover: Cover, change: Change | None, advice: Advice, directed: bool) -> Terms:
+        learned, now = advice.each, self.now
 
-    def _swept(self, now: Prediction, cover: Cover, extent: float) -> Prediction:
-        now = replace(now, carrier=cover(extent), ahead=None)
-        return swept(self._core, now, self.snapshot.mesh)
+        def corrected(extent: float) -> Carrier:
+            carrier = cover(extent)
+            if learned is None or not isinstance(carrier, Drift):  # a given velocity is trusted
+                return carrier
+            carrier = replace(carrier, tilt=advice.tilt)
+            return forecast.corrected(carrier, learned) if directed else carrier
+
+        if self._options.tolerance is None:
+            now = replace(now, present=forecast.lasting(now.present, change, learned))
+        share = advice.share if self._options.min_depth == 0 else 1.0
+        sacrifice = THRIFT[directed] ** self._options.power
+        return Terms(now, corrected, share, sacrifice, advice)
 
     def _norm(self, total: float) -> float:
         """Rounded, so that no choice depends on the order of a sum."""
         return forecast.settled(max(total, 0.0) ** (1 / self._options.power))
 
-    def _best(self, met: Balance) -> float:
-        return max(self._norm(met.error * self.now.unit), self._options.tolerance or 0.0)
+    def _best(self, error: float) -> float:
+        return max(self._norm(error * self.now.unit), self._options.tolerance or 0.0)
 
-    def _offer(self, now: Prediction, cover: Cover, extent: float) -> Offer:
-        core, prediction = self._core, self._swept(now, cover, extent)
-        met = propose(core, self._elements, prediction)
-        present, kept = (self._norm(each.total(core.team)) for each in (now, prediction))
-        ample = forecast.is_ample(met.error, met.least_error, self.focus, self._remesh_cost)
-        return Offer(cover, extent, prediction, present, kept, self._best(met), ample)
+    def _offer(self, terms: Terms, extent: float) -> Offer:
+        core, carried = self._core, replace(terms.now, carrier=terms.cover(extent))
+        prediction = swept(core, carried, self.snapshot.mesh)
+        met, wanted, cap = propose(core, self._elements, prediction), math.inf, math.inf
+        if terms.share < 1:
+            wanted = terms.share * self._elements.budget[0]
+            cap = expansion.lean_size(met, wanted, terms.sacrifice) if wanted < met.size else cap
+        present, kept = (self._norm(each.total(core.team)) for each in (terms.now, prediction))
+        errors = met.error_at(wanted), met.least_error
+        ample = forecast.is_ample(*errors, self.focus, self._remesh_cost)
+        made = self._best(met.error_at(cap))
+        return Offer(terms, extent, prediction, present, kept, made, ample, cap)
 
     def _stretched(self, offer: Offer, extents: list[float]) -> Offer:
         """While the budget pays for all that `max_depth` allows, going further costs nothing."""
@@ -220,7 +190,7 @@ class Outlook:
             return offer
         for extent in extents:
             if extent > offer.extent:
-                if not (further := self._offer(offer.prediction, offer.cover, extent)).ample:
+                if not (further := self._offer(offer.terms, extent)).ample:
                     break
                 offer = further
         return offer
@@ -230,7 +200,7 @@ class Outlook:
         # The offers were made before the host had gathered the fields that it must carry. An ND or
         # RT field among them forbids the merges of siblings that lie on two ranks.
         elements = self._elements.anew() if core.host.partitioned else self._elements
-        progress = Progress(elements, offer.prediction)
+        progress = Progress(elements.capped(offer.cap), offer.prediction)
         progress, state = remesh(core, state, progress, self.snapshot, None)
         result, foreseen = result_of(core, progress, self.error), progress.error * self.now.unit
         if options.tolerance is None:

@@ -10,10 +10,12 @@ import numpy as np
 
 from amr_policy._anticipate import forecast
 from amr_policy._anticipate.corrections import Course
+from amr_policy._anticipate.expansion import Expansion, coverage
 from amr_policy._anticipate.schedule import Action, Schedule, evenly
 from amr_policy._anticipate.watch import Watch
 from amr_policy._core.observe import sample
-from amr_policy._core.outlook import Offer, Outlook, Pace
+from amr_policy._core.outlook import Offer, Outlook
+from amr_policy._core.pace import Pace
 from amr_policy._core.result import AdaptResult, smallest_size
 from amr_policy._core.setting import Core
 from amr_policy._core.state import State
@@ -134,6 +136,7 @@ def _started(core: Core, state: State, outlook: Outlook, margin: float) -> State
         schedule=state.schedule.started(core.options.interval),
         watch=_new_watch(core, state, outlook),
         heading=None,
+        expansion=Expansion.starting(state.schedule.time, coverage(outlook.focus)),
     )
 
 
@@ -144,10 +147,12 @@ def _offer(core: Core, state: State, outlook: Outlook, pace: Pace) -> Offer:
     best = forecast.best_horizon(pace.crossing, schedule.step, cost_in_use(core, state))
     span = min(interval or best, 1e300)
     crossed, ending = span / pace.crossing / USUAL_HORIZON, span / max(left, span)
-    learned = outlook.learned(pace.change, Course(True, crossed, ending, pace.turning))
-    best = min(best * forecast.extension(outlook.focus, learned), schedule.longest())
+    known = schedule.time, coverage(outlook.focus), span, left
+    expansion = state.expansion.to_come(*known) if state.expansion else 0.0
+    advice = outlook.advice(pace.change, Course(True, crossed, ending, pace.turning, expansion))
+    best = min(best * advice.extent, schedule.longest())
     horizon = min(interval, left) if interval else min(evenly(best, left), pace.unchecked)
-    return outlook.ahead(max(horizon, schedule.step), pace, learned)
+    return outlook.ahead(max(horizon, schedule.step), pace, advice)
 
 
 def _renew(
@@ -155,7 +160,8 @@ def _renew(
 ) -> Outcome:
     """Remesh, unless that promises less than it costs."""
     schedule, fixed, end = state.schedule, bool(core.options.interval), core.options.end
-    state = replace(state, heading=pace.heading)
+    expansion = state.expansion and state.expansion.noted(schedule.time, coverage(outlook.focus))
+    state = replace(state, heading=pace.heading, expansion=expansion)
     if trigger != "gain" and (horizon := _respite(core, state, outlook, pace, offer)):
         schedule = schedule.lasting(horizon, pace.crossing, fixed, end)
         return _stay(core, outlook.accept(replace(state, schedule=schedule))[1], outlook, True)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from amr_policy._anticipate.expansion import Expansion
 from amr_policy._anticipate.forecast import Heading
 from amr_policy._anticipate.schedule import Schedule
 from amr_policy._anticipate.timing import Timing
@@ -33,5 +34,6 @@ class State:
     schedule: Schedule = Schedule()
     watch: Watch | None = None
     heading: Heading | None = None
+    expansion: Expansion | None = None
     remesh_cost: float | None = None  # the one in use
     timing: Timing = field(default=Timing(), compare=False)

@@ -43,6 +43,17 @@ class Balance:
     adding: float  # the number of first moves that add elements
     freeing: float  # and of those that free some
     freed_later: float  # elements, by the other moves
+    sizes: np.ndarray  # at falling prices,
+    errors: np.ndarray  # and their errors
+
+    def error_at(self, size: float) -> float:
+        """Under a smaller budget."""
+        return self.error if size >= self.size else float(np.interp(size, self.sizes, self.errors))
+
+    def size_for(self, error: float) -> float:
+        """The least that has no more than this error, if any has."""
+        cut = _crossing(-self.errors, -error)
+        return float(np.interp(cut, np.arange(len(self.sizes)), self.sizes))
 
 
 def balance(moves: Moves, now: Totals, goal: Goal, team: Team) -> Balance:
@@ -78,6 +89,8 @@ def balance(moves: Moves, now: Totals, goal: Goal, team: Team) -> Balance:
         adding=at_cut(above[2]),
         freeing=at_cut(below[2]),
         freed_later=-at_cut(below[3]),
+        sizes=sizes,
+        errors=errors,
     )
 
 

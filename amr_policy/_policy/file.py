@@ -166,14 +166,14 @@ def _feature_layouts() -> tuple[dict[str, Any], dict[str, tuple[Signature, Signa
     inputs = rows(features=COUNT, axis_features=axes.COUNT, motion=corrections.EARLIER_COUNT)
     inputs["kind"] = INT64, (3,)
     outputs = rows(
-        outputs=OUTPUTS + LATER, axis_outputs=axes.OUTPUTS, corrections=corrections.OUTPUTS
+        outputs=OUTPUTS + LATER, axis_outputs=axes.OUTPUTS, corrections=corrections.EARLIER_OUTPUTS
     )
     return {"kind": "features", "version": VERSION, "count": COUNT}, {
         "features": (rows(features=COUNT), rows(outputs=OUTPUTS)),
         "heads": (inputs, outputs),
         "orders": (
             inputs | rows(motion=corrections.COUNT, spectra=SPECTRA),
-            outputs | rows(order_outputs=ORDER_OUTPUTS),
+            outputs | rows(corrections=corrections.OUTPUTS, order_outputs=ORDER_OUTPUTS),
         ),
     }
 

@@ -8,9 +8,13 @@ import pytest
 from mfem_cases import bump, h1, jittered, l2
 
 from amr_policy._anticipate.change import read_change
+from amr_policy._anticipate.drift import Drift
+from amr_policy._anticipate.transport import sweep
+from amr_policy._estimate.errors import ErrorModel
 from amr_policy._hosts.common.reading import read_field
 from amr_policy._programs.sim.fields import interpolate
 from amr_policy._programs.sim.meshes import box, centres, refine
+from amr_policy._tuning import PRESENT
 from amr_policy._workshop import take_snapshot
 
 
@@ -106,3 +110,13 @@ def test_waves_that_part_are_not_explained_by_one_motion_but_have_their_speed():
     core = np.abs(x[:, 0] - 0.5) < 0.08
     assert change.unexplained[core].min() > 0.9
     assert change.reach[core] == pytest.approx(0.004, rel=0.1)
+
+
+@pytest.mark.parametrize("tilt", [-0.6, 0.0, 0.6])
+def test_a_tilt_shifts_the_error_along_its_path_and_keeps_its_sum(tilt):
+    mesh = take_snapshot(l2(mfem.Mesh.MakeCartesian1D(100), lambda x: x[:, 0]), paths=True).mesh
+    x, ones = mesh.frames.centre[:, 0], np.ones(100)
+    model = ErrorModel.from_indicator(1.0 * (np.arange(100) == 10), 4)
+    swept = sweep(model, mesh, Drift(0.6 * ones[:, None], 0 * ones, 0 * ones, ones, tilt)).error
+    assert swept.sum() == pytest.approx(1, rel=1e-4)
+    assert swept @ x - x[10] == pytest.approx((1 - PRESENT) * 0.6 * (1 / 2 + tilt / 6), rel=1e-2)

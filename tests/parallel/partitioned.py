@@ -42,13 +42,13 @@ class Run:
         self.mesh.GetNodes(x)
         return values(x).reshape(self.dim, -1).T
 
-    def put(self, centre):
+    def put(self, centre, hole=0.0):
         offset = self.points(self.space.FEColl()) - np.array(centre[: self.dim])
         offset -= np.rint(offset)
         radius = np.sqrt(
             (offset**2 * [1, 1.3, 0.8][: self.dim]).sum(axis=1) + offset[:, 0] * offset[:, 1]
         )
-        self.u.Assign(mfem.Vector(np.exp(-((radius / 0.11) ** 2))))
+        self.u.Assign(mfem.Vector(np.exp(-(((radius - hole) / 0.11) ** 2))))
 
     def centres(self):
         return self.points(mfem.L2_FECollection(0, self.dim))
@@ -120,7 +120,7 @@ compare("HEXAHEDRON", L2, "constant", True, max_elements=500, max_depth=2, nc_li
 compare("TETRAHEDRON", H1, "still", True, max_elements=900, max_depth=2)
 
 
-def compare_loops(kind, family, rebalance, **options):
+def compare_loops(kind, family, rebalance, spreading=0.0, **options):
     """`fit` and `step`, with a feature that crosses the ranks and, if there is one, the seam."""
     meshes = [serial_mesh(kind, periodic=family is L2) for _ in range(2)]
     for mesh in meshes:
@@ -139,7 +139,7 @@ def compare_loops(kind, family, rebalance, **options):
     for t in np.arange(60) * 0.01:
         assert (found, found.smallest) == (expected, pytest.approx(expected.smallest)), (kind, t)
         for run in whole, split:
-            run.put([0.71 + 0.83 * t, 0.42 - 0.37 * t])
+            run.put([0.71 + 0.83 * t, 0.42 - 0.37 * t], spreading * t)
         expected, found = (run.amr.step(t) for run in (whole, split))
         remeshes += bool(found)
     rows = np.concatenate(comm.allgather(split.elements()))
@@ -153,6 +153,7 @@ def compare_loops(kind, family, rebalance, **options):
 compare_loops("QUADRILATERAL", L2, True, max_elements=200)
 compare_loops("QUADRILATERAL", H1, False, tolerance=1e-3)
 compare_loops("TRIANGLE", H1, True, max_elements=300)
+compare_loops("QUADRILATERAL", L2, True, spreading=0.5, max_elements=400, end=0.6)
 
 # Every rank but the first starts with no elements, and without rebalancing stays so.
 for rebalance in False, True:

@@ -1,35 +1,71 @@
 """The stages of `default` that learn from whole time loops."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
+import torch
 
 from amr_policy._programs.cli import main
 from amr_policy._programs.sim.fields import interpolate
 from amr_policy._programs.sim.meshes import refine
 from amr_policy._programs.sim.reaction import ImplicitHeat, ReactionDiffusion
-from amr_policy._workshop import forecast_weight
+from amr_policy._workshop import FORECAST, forecast_weight
 from amr_policy.training.checkpoint import load_checkpoint
-from amr_policy.training.default import episodes, hindsight, search, simulations
+from amr_policy.training.default import episodes, hindsight, search, simulations, staggered
 from amr_policy.training.default import train as training
-from amr_policy.training.default.network import PolicyNet
+from amr_policy.training.default.network import ForecastNet, PolicyNet
 from amr_policy.training.default.rehearsals import Rehearsal
 
 PATH = forecast_weight("path", "bias")[0]
 
 
-def test_the_search_finds_a_noisy_optimum_and_moves_only_what_it_may():
-    settings = search.Search({"path": (0.1, ["coarseness", "bias"])}, rate=1.0, clip=1.0)
-    rng, best = np.random.default_rng(0), np.full(settings.scales().shape, 0.4)
+def rows(**inputs):
+    """The inputs of a few elements: those named are so, the coarseness varies, the rest are 0."""
+    motion = np.zeros((3, FORECAST.inputs), np.float32)
+    for name, value in ({"coarseness": [-1, 0, 1]} | inputs).items():
+        motion[:, forecast_weight("path", name)[1]] = value
+    return motion
 
-    def reward(weights):
-        return -np.square(weights - best)[PATH].sum() + 0.01 * rng.normal()
 
-    path = [np.zeros_like(best)]
-    for _ in range(100):
-        path.append(settings.update(path[-1], [reward] * settings.trials, rng))
-    assert search.averaged(path) == pytest.approx(best * (settings.scales() > 0), abs=0.02)
+def test_the_search_finds_each_kinds_noisy_optimum_and_moves_only_what_it_may():
+    deviations = {"path": {"coarseness": 0.1, "solid": 0.1, "bias": 0.1}}
+    settings, rng = search.Search(deviations, rate=2.0, clip=1.0), np.random.default_rng(0)
+
+    def reward(motion, best, network):
+        wanted = best * (motion[:, 0] + 1)
+        return -np.square(network(motion)[:, PATH] - wanted).mean() + 0.01 * rng.normal()
+
+    trials = [partial(reward, rows(), 0.4), partial(reward, rows(system=1), -0.2)] * 3
+    path = [search.weights_of(ForecastNet()) * 0]
+    for _ in range(200):
+        path.append(path[-1] + settings.step(path[-1], trials, rng))
+    found, may = search.averaged(path), np.zeros(path[0].shape[1:])
+    may[PATH, [0, -1]] = 1  # no case was solid
+    assert found[:2] == pytest.approx(np.array([0.4 * may, -0.2 * may]), abs=0.02)
+    assert not found[:, may == 0].any()
+
+
+def test_the_search_plays_the_network_that_it_then_assigns():
+    weights = np.random.default_rng(0).normal(size=search.weights_of(ForecastNet()).shape)
+    search.assign(network := ForecastNet(), weights)
+    kinds = set()
+    for high_order, family in product((-1, 1), ({}, {"system": 1}, {"continuous": 1, "system": 1})):
+        motion, player = rows(high_order=high_order, **family), search.Player(weights)
+        assert player(motion) == pytest.approx(network(torch.from_numpy(motion)).detach(), abs=1e-5)
+        kinds.add(player.kind)
+    assert len(kinds) == len(weights)
+
+
+def test_staggered_steps_do_not_depend_on_processes_or_on_a_break():
+    whole, broken = [np.ones(2)], [np.ones(2)]
+    assert list(staggered.extend(whole, 12, np.subtract)) == list(range(12))
+    for count in 5, 12:  # too few to start processes for
+        list(staggered.extend(broken, count, np.subtract))
+    assert np.array_equal(whole, broken)
+    assert whole[8] - whole[7] == pytest.approx(7 - whole[7 - staggered.LAG])
 
 
 def test_hindsight_lengthens_a_motion_that_was_read_too_short():
@@ -47,7 +83,7 @@ def test_hindsight_lengthens_a_motion_that_was_read_too_short():
         lessons.append(replace(lesson, forecast=replace(lesson.forecast, drift=short)))
     losses = hindsight.fit(network, lessons * 10, rehearsal.rng)
     assert losses["after"] < losses["before"] - 0.02
-    learned = search.as_network(search.weights_of(network.forecast))(lessons[0].forecast.motion)
+    learned = search.Player(search.weights_of(network.forecast))(lessons[0].forecast.motion)
     assert 1.1 < np.exp(np.average(learned[:, PATH], weights=lessons[0].forecast.error)) < 1.7
 
 
@@ -64,7 +100,7 @@ def test_every_stage_runs_and_the_last_ones_resume(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(training, "_validate_loops", interrupt)
         assert main(command) == 130
-    monkeypatch.setattr(training.loop_rewards, "update", interrupt)
+    monkeypatch.setattr(training.loop_rewards, "step", interrupt)
     monkeypatch.setattr(training, "fit_epoch", interrupt)
     assert main(command) == 0
     state = load_checkpoint(tmp_path / "checkpoint.pt")["state"]
@@ -83,7 +119,7 @@ def test_a_run_from_nothing_ends_with_the_network_for_max_order(tmp_path, monkey
     """The stages on time loops, which the test above runs, are cut short."""
     monkeypatch.setattr(training.hindsight, "lessons", lambda *arguments: [])
     monkeypatch.setattr(training.Rehearsal, "reference", lambda *arguments: None)
-    monkeypatch.setattr(training.loop_rewards, "update", lambda network, weights, case: weights)
+    monkeypatch.setattr(training.loop_rewards, "step", lambda *arguments: 0.0)
     stages = dict.fromkeys(["fitted", "hindsight", "reinforced"], np.zeros(2))
     monkeypatch.setattr(training, "_validate_loops", lambda *arguments: stages)
     assert main(["train", "--arch", "features", "--episodes", "1", "--out", str(tmp_path)]) == 0
@@ -106,3 +142,20 @@ def test_the_implicit_heat_solver_agrees_with_the_explicit_one():
             solver.step(0.2 * step / steps, 0.2 / steps)
         found.append(field.GetDataArray() - start)
     assert np.abs(found[0] - found[1]).max() < 0.01 * np.abs(found[1]).max()
+
+
+@pytest.mark.parametrize("implicit", [False, True])
+def test_a_plane_front_of_the_training_problems_stays_between_its_states_and_has_its_speed(
+    implicit,
+):
+    front = simulations.draw_front(np.random.default_rng(0), 1 / 32, implicit)
+    field, tree = front.field(8, 3), simulations.tree_for(front, 8, 3)
+    interpolate(field, lambda x: 1.0 * (x[:, 0] < 0.2))
+    solver, burnt = front.solver(field, tree), []
+    for _ in range(2):
+        for _ in range(400):
+            solver.step(0.0, 0.3 / 400)
+        burnt.append(field.GetDataArray().mean())
+    assert 0.5 < (burnt[1] - burnt[0]) / 0.3 < 0.9
+    assert field.GetDataArray().min() > -1e-6
+    assert field.GetDataArray().max() == pytest.approx(1, abs=1e-3)

@@ -126,8 +126,9 @@ def test_the_stage_adds_a_network_and_keeps_all_other_weights(tmp_path):
     )
     assert len(before) > 5
     narrow, wide = (np.frombuffer(each.pop("forecast.weight"), "f4") for each in (before, after))
+    assert after.pop("forecast.bias") == before.pop("forecast.bias") + bytes(3 * 4)
     assert before.items() < after.items()
-    assert np.array_equal(np.pad(narrow.reshape(8, 9), ((0, 0), (0, 5))), wide.reshape(8, 14))
+    assert np.array_equal(np.pad(narrow.reshape(8, 9), ((0, 3), (0, 9))), wide.reshape(11, 18))
     u = new_field(drawn("Peak").mesh(), 2, "H1")
     galerkin.approximate(drawn("Peak"), u)
     assert RefinementController(u, tmp_path / "hp.onnx", max_order=3, k=2).adapt().refined == 2

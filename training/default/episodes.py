@@ -57,7 +57,7 @@ def explorer(
 
     if not isinstance(network, PolicyNet):
         return Trainee(elements, explore=explore)
-    forecast = forecast or search.as_network(search.weights_of(network.forecast))
+    forecast = forecast or search.Player(search.weights_of(network.forecast))
     return Trainee(elements, partial(_run, network.axes), forecast, explore)
 
 

@@ -16,10 +16,10 @@ from amr_policy.training.default.search import Search
 
 SETTINGS = Search(
     {
-        "weight": (0.15, ["unexplained"]),
-        "spreading": (0.15, ["bias", "high_order", "continuous", "system"]),
-        "path": (0.03, ["bias", "high_order"]),
-        "reach": (0.08, ["bias"]),
+        "weight": {"unexplained": 0.15},
+        "spreading": {"bias": 0.2},
+        "path": {"bias": 0.04},
+        "reach": {"bias": 0.08},
     },
     rate=2.0,
     clip=0.1,
@@ -35,8 +35,8 @@ class Lesson:
     forecast: Forecast
     label: np.ndarray  # each element's share of the error to come
 
-    def reward(self, weights: np.ndarray) -> float:
-        swept = self.forecast.spread(search.as_network(weights))
+    def reward(self, network: search.Player) -> float:
+        swept = self.forecast.spread(network)
         return float(self.label @ np.log(swept / swept.sum() + _FLOOR * self.forecast.mesh.volume))
 
 
@@ -63,11 +63,13 @@ def fit(network: PolicyNet, found: list[Lesson], rng: np.random.Generator) -> di
     path = [search.weights_of(network.forecast)]
     order = np.concatenate([rng.permutation(len(found)) for _ in range(PASSES)])
     for first in range(0, len(order), SETTINGS.trials):
-        trials = [found[n].reward for n in order[first : first + SETTINGS.trials]]
-        path.append(SETTINGS.update(path[-1], trials, rng))
+        trials: list[search.Trial] = [
+            found[n].reward for n in order[first : first + SETTINGS.trials]
+        ]
+        path.append(path[-1] + SETTINGS.step(path[-1], trials, rng))
     stages = {"before": path[0], "after": search.averaged(path)}
     search.assign(network.forecast, stages["after"])
     return {
-        stage: -sum(lesson.reward(weights) for lesson in found) / max(len(found), 1)
+        stage: -sum(lesson.reward(search.Player(weights)) for lesson in found) / max(len(found), 1)
         for stage, weights in stages.items()
     }

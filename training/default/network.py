@@ -7,11 +7,20 @@ import torch
 from torch import nn
 from torch.nn.functional import softplus
 
-from amr_policy._workshop import AXES, EARLIER_MOTION, ELEMENTS, FORECAST, HIGHEST_ORDER, ORDERS
+from amr_policy._workshop import (
+    AXES,
+    EARLIER_FORECAST,
+    ELEMENTS,
+    FIELD_KIND,
+    FORECAST,
+    HIGHEST_ORDER,
+    ORDERS,
+)
 
 # Untrained, a network trusts the local scale: a usable policy to gather the first episodes with.
 _UNTRAINED = [-3.0, 2.252168, -0.3, 0.0, 1.507772, 1.5]
 _ORDERS, _SHAPES, _FAMILIES = HIGHEST_ORDER + 1, 7, 3
+FAMILIES = 3  # of fields, for the forecast: a discontinuous scalar, several, or continuous ones
 
 
 def _errors(x: torch.Tensor) -> torch.Tensor:
@@ -114,6 +123,32 @@ class OrderNet(Perceptron):
         return self.last_layer(spectra) + self.leaning(spectra)
 
 
+def kinds_of_field(motion: torch.Tensor) -> torch.Tensor:
+    """(n, 2 FAMILIES) with a single 1 in each row: the families up to order 1, and then above."""
+    high, continuous, system = ((motion[:, k : k + 1] > 0).float() for k in FIELD_KIND)
+    families = torch.cat(
+        [(1 - continuous) * (1 - system), (1 - continuous) * system, continuous], 1
+    )
+    return torch.cat([families * (1 - high), families * high], dim=1)
+
+
+class ForecastNet(nn.Linear):
+    """A linear map for all fields, plus one for each kind.
+
+    The kinds want opposite things: slow features are contacts in a gas, whose errors last, and
+    wakes in a heated plate, whose errors fade.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(*FORECAST)
+        self.own = nn.Parameter(torch.zeros(2 * FAMILIES, FORECAST.outputs, FORECAST.inputs + 1))
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        # `own` is used whole, so that an exported file has it under its name, for `--init`.
+        each = self.own @ nn.functional.pad(input, (0, 1), value=1.0).T  # (kinds, outputs, n)
+        return super().forward(input) + (kinds_of_field(input).T[:, None] * each).sum(dim=0).T
+
+
 class PolicyNet(nn.Module):
     """The three networks of a policy of format 2, and with `order_widths` the four of format 3."""
 
@@ -122,9 +157,7 @@ class PolicyNet(nn.Module):
     ) -> None:
         super().__init__()
         self.elements, self.axes = ElementNet(widths), AxisNet(axis_widths)
-        self.forecast = nn.Linear(
-            FORECAST.inputs if order_widths else EARLIER_MOTION, FORECAST.outputs
-        )
+        self.forecast = ForecastNet() if order_widths else nn.Linear(*EARLIER_FORECAST)
         nn.init.zeros_(self.forecast.weight)
         nn.init.zeros_(self.forecast.bias)
         self.orders = OrderNet(order_widths) if order_widths else None

@@ -13,7 +13,9 @@ from amr_policy._programs.sim.stepping import Journey, march
 from amr_policy._workshop import Forecast, Trainee, controller
 from amr_policy.training.default import episodes
 from amr_policy.training.default.simulations import (
+    Simulation,
     draw_advection,
+    draw_front,
     draw_implicit,
     draw_simulation,
     tree_for,
@@ -25,7 +27,14 @@ MOMENTS = 24  # evenly spaced, at which the reference is looked at
 # A run's error and cost jump with each remesh, so it is measured as if it ended at each of these.
 ENDS = range(14, MOMENTS + 1, 2)
 _LONGEST = 0.6
-_SHARES = {"explicit": 0.68, "hex": 0.13, "triangle": 0.08, "implicit": 0.11}
+_KINDS: dict[str, tuple[float, Callable[..., Simulation]]] = {  # each with its share of the cases
+    "explicit": (0.65, draw_simulation),
+    "front": (0.1, partial(draw_front, implicit=False)),
+    "hex": (0.09, partial(draw_advection, shape="hex")),
+    "triangle": (0.06, partial(draw_advection, shape="triangle")),
+    "implicit": (0.05, draw_implicit),
+    "implicit front": (0.05, partial(draw_front, implicit=True)),
+}
 
 
 @dataclass(frozen=True)
@@ -60,23 +69,24 @@ class Rehearsal:
         self.rng = rng = episodes.generator(seed, purpose, number)
         self.kind = "explicit"
         if purpose != episodes.HINDSIGHT:
-            self.kind = str(rng.choice(list(_SHARES), p=list(_SHARES.values())))
+            self.kind = str(rng.choice(list(_KINDS), p=[share for share, _ in _KINDS.values()]))
         self.depth = DEPTH - (self.kind == "hex")
         self.cells = {"hex": 6, "triangle": 8}.get(self.kind) or int(rng.integers(10, 13))
         self.side = self.cells << self.depth
-        draw = {"explicit": draw_simulation, "implicit": draw_implicit}.get(self.kind)
-        self.simulation = (draw or partial(draw_advection, shape=self.kind))(rng, 1 / self.side)
+        self.simulation = _KINDS[self.kind][1](rng, 1 / self.side)
         self.tree = tree_for(self.simulation, self.cells, self.depth)
         self._steps = math.ceil(_LONGEST / MOMENTS * self.side * self.simulation.steps_per_cell)
         self.interval = _LONGEST / MOMENTS
-        self.budget = 1900 if self.simulation.components > 1 else 1100 if self.depth == 2 else 700
+        usual = 1200 if "front" in self.kind else {"hex": 1100, "triangle": 500}.get(self.kind, 700)
+        self.budget = 1900 if self.simulation.components > 1 else usual
+        costs = [2, 5, 10, 40] if "implicit" in self.kind else [5, 5, 15, 40, 40, 40, 100, 200]
+        self.remesh_cost = float(rng.choice(costs))
 
     def terms(self) -> Terms:
         rng = self.rng
         budget = round(self.budget * math.exp(rng.uniform(-0.45, 0.45)))
-        costs = [2, 5, 10, 40] if self.kind == "implicit" else [5, 15, 40, 40, 40, 40, 100, 200]
-        last = int(rng.choice(ENDS)) if rng.random() < 0.6 else None
-        return Terms(budget, float(rng.choice(costs)), last)
+        last = int(rng.choice(ENDS)) if rng.random() < 0.7 else None
+        return Terms(budget, self.remesh_cost, last)
 
     def reference(self, policy: Trainee | None = None) -> Reference:
         errors = []

@@ -87,13 +87,13 @@ class Run:
                 stage.update({k: v for k, v in weights.items() if k.startswith("orders.")})
 
     def _add_orders(self, widths: list[int]) -> None:
-        """That makes it a policy of format 3, whose forecast has further inputs."""
+        """That makes it a policy of format 3, whose forecast has further inputs and outputs."""
         self._arguments = {**self._arguments, "order_widths": widths}
         torch.manual_seed(self.seed)
         weights = build_network(self._arguments).state_dict()
         for name, old in self.state["initial"].items():
             if not name.startswith("orders."):
-                weights[name][..., : old.shape[-1]] = old
+                weights[name][tuple(map(slice, old.shape))] = old
         self.state["initial"] = weights
 
     def _checkpoint(self, stage: str) -> dict[str, Any]:

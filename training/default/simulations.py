@@ -1,4 +1,4 @@
-"""Random time loops to learn from: advection, Burgers, sound, Euler and a moving heat source.
+"""Random time loops to learn from: advection, Burgers, sound, Euler, heat and reaction fronts.
 
 They use the solvers of the `loops` study on smaller meshes, and none of its held-out problems.
 """
@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import spatial, special
 
 from amr_policy._programs.sim import fields, meshes
 from amr_policy._programs.sim.advection import Advection
@@ -96,6 +96,30 @@ def draw_advection(rng: np.random.Generator, cell: float, shape: str) -> Simulat
 def draw_implicit(rng: np.random.Generator, cell: float) -> Simulation:
     """The moving heat source, which crosses a finest element in one to three steps."""
     return replace(_heat(rng, cell, ImplicitHeat), steps_per_cell=log_uniform(rng, 1, 3))
+
+
+def draw_front(rng: np.random.Generator, cell: float, implicit: bool) -> Simulation:
+    """Seeds grow under u_t = ν Δu + sin(πu) (c - ν cos(πu) / δ) / πδ.
+
+    That is solved by 2/π arctan exp((ct - x) / δ), and both states are stable if ν > cδ.
+    """
+    speed, width = rng.uniform(0.5, 0.9), cell * log_uniform(rng, 0.9, 1.8)
+    diffusivity = speed * width * rng.uniform(1.1, 1.8)
+    count = rng.integers(1, 3)
+    centres, radii = rng.uniform(0.1, 0.4, (count, 2)), rng.uniform(0.07, 0.16, count)
+
+    def initial(points: np.ndarray) -> np.ndarray:
+        inside = (radii - spatial.distance.cdist(points, centres)).max(axis=1)
+        return 2 / np.pi * np.arctan(np.exp(inside / width))
+
+    def source(u: np.ndarray, points: np.ndarray, t: float) -> np.ndarray:
+        angle = (np.pi * u).astype(np.float32)
+        return np.sin(angle) * (speed - diffusivity / width * np.cos(angle)) / (np.pi * width)
+
+    kind = ImplicitHeat if implicit else ReactionDiffusion
+    solver = partial(kind, diffusivity=diffusivity, source=source)
+    steps = log_uniform(rng, 2, 4) if implicit else 6.5
+    return Simulation(initial, solver, 1, family="H1", steps_per_cell=steps)
 
 
 def _distance(points: np.ndarray, centre: np.ndarray, stretch: np.ndarray) -> np.ndarray:

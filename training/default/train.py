@@ -24,6 +24,7 @@ from amr_policy.training.default import (
     loop_rewards,
     reinforce,
     search,
+    staggered,
 )
 from amr_policy.training.default import episodes as play
 from amr_policy.training.default.network import (
@@ -197,13 +198,13 @@ def _fine_tune(run: Run, draw: play.Draw, cases: int) -> None:
 
 
 def _fine_tune_forecast(run: Run, network: PolicyNet, cases: int) -> None:
-    path = run.state.get("search") or [torch.from_numpy(search.weights_of(network.forecast))]
-    path = [torch.from_numpy(search.widened(weights.numpy())) for weights in path]
-    for number in tqdm(range(len(path) - 1, cases), "fine-tuning on loops", disable=None):
-        rehearsal = Rehearsal(run.seed, play.LOOPS, number)
-        path.append(torch.from_numpy(loop_rewards.update(network, path[-1].numpy(), rehearsal)))
-        run.save("hindsight", search=path)
-    search.assign(network.forecast, search.averaged([weights.numpy() for weights in path]))
+    path = [search.weights_of(network.forecast)]
+    if saved := run.state.get("search"):  # a checkpoint of format 2 has no axis for the kinds
+        path = [weights.numpy().reshape(path[0].shape) for weights in saved]
+    steps = staggered.extend(path, cases, partial(loop_rewards.step, network, run.seed))
+    for _ in tqdm(steps, "fine-tuning on loops", cases, initial=len(path) - 1, disable=None):
+        run.save("hindsight", search=list(map(torch.from_numpy, path)))
+    search.assign(network.forecast, search.averaged(path))
     run.save("hindsight", reinforced=network.state_dict())
 
 
@@ -217,7 +218,7 @@ def _validate_loops(run: Run, cases: int) -> dict[str, np.ndarray]:
         rehearsal = Rehearsal(run.seed, play.LOOP_VALIDATION, number)
         case, terms = loop_rewards.Case(networks[0], rehearsal, weights[0]), rehearsal.terms()
         for stage, each in zip(stages, weights, strict=True):
-            returns[stage].append(case.reward(terms, each))
+            returns[stage].append(case.reward(terms, search.Player(each)))
         run.save("hindsight")
     gains = {stage: np.subtract(returns[stage], returns["fitted"]) for stage in stages}
     return {stage: gain.clip(-_LOOP_CLIP, _LOOP_CLIP) for stage, gain in gains.items()}

@@ -83,7 +83,7 @@ def train_orders(
         gains.append((outcome(0 * leanings) - outcome(leanings)).tolist())
         run.save("fitted")
     policy, orders = _networks(run, "fitted")
-    search.assign(orders.leaning, _weights(leanings))
+    search.assign(orders.leaning, _weights(leanings)[None])
     returns = np.array(gains) @ _POWERS
     kept = "reinforced" if returns.mean() > 0 else "fitted"
     run.save(kept, reinforced=policy.state_dict())
@@ -160,7 +160,7 @@ def _weights(leanings: np.ndarray) -> np.ndarray:
 
 
 def _outcome(network: Network, episode: Episode, leanings: np.ndarray) -> np.ndarray:
-    shift = search.as_network(_weights(leanings))
+    shift = search.Player(_weights(leanings)[None])
     return episode.outcome(lambda features: network(features) + shift(features))
 
 

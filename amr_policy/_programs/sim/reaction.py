@@ -65,7 +65,7 @@ class ReactionDiffusion:
 
 
 class ImplicitHeat(ReactionDiffusion):
-    """The Crank-Nicolson method with equal steps, for a source that does not depend on u."""
+    """The Crank-Nicolson method with equal steps. The source is given u at each step's start."""
 
     def rebuild(self) -> None:
         super().rebuild()

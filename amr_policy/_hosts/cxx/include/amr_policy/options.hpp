@@ -143,6 +143,7 @@ struct Options {
   /// over a list of fields. If both budgets are set, both hold.
   std::optional<long long> max_dofs = {};
   /// The simulated time at which the run ends, so that Step() does not refine for later times.
+  /// While spreading features are still small, it then uses only a part of the budget.
   std::optional<double> end = {};
   /// The path of a CSV file to which rank 0 writes one row per remesh, or "-" for standard output.
   std::string log = {};
