@@ -46,7 +46,8 @@ class Focus:
 class Heading:
     """The velocity that the sharpest features have in common at one time.
 
-    A good mesh gives their wakes as much error, but those do not tell how the features turn.
+    A good mesh gives their wakes as much error, but those do not tell how the features turn. Nor do
+    the fine elements that they have left behind. So an element must count by both measures.
     """
 
     time: float
@@ -57,7 +58,9 @@ class Heading:
     def of(cls, time: float, velocities: np.ndarray, focus: Focus) -> "Heading":
         """Collective."""
         rows = np.column_stack([velocities, np.square(velocities).sum(axis=1)])
-        totals = rounded(focus.mesh.halo.team.sum(np.einsum("e,ek->k", focus.sharp, rows)))
+        weight, team = focus.sharp * focus.share, focus.mesh.halo.team
+        totals = team.sum(np.append(np.einsum("e,ek->k", weight, rows), weight.sum()))
+        totals = rounded(totals[:-1] / (totals[-1] or 1.0))
         return cls(time, totals[:-1], float(np.square(totals[:-1]).sum() / (totals[-1] or 1.0)))
 
     def turn(self, earlier: "Heading | None") -> float:
