@@ -176,17 +176,20 @@ def _respite(core: Core, state: State, outlook: Outlook, pace: Pace, offer: Offe
     """How much longer the present mesh will do, if at all."""
     options, schedule = core.options, state.schedule
     price = 1 + cost_in_use(core, state) * schedule.step / offer.extent
+    # A mean error hides that features leave the mesh towards the end of the horizon.
+    last = offer.extent >= schedule.until(options.end)
+    horizon = offer.extent if last else offer.extent / 2
     if schedule.time - schedule.began < MOVED * pace.crossing and not outlook.breaks(state.promise):
-        factor = FAR
+        factor, horizon = FAR, offer.extent
     elif options.interval:
         return 0.0
     elif options.tolerance:  # fewer elements are a gain too, unless the run ends before they pay
-        factor = float(price > 2 and offer.extent >= schedule.until(options.end))
+        factor = float(price > 2 and last)
     else:
         factor = min(math.sqrt(price), FAR) * (price > DEAR)
     if outlook.exceeds_limits():
         return 0.0
-    return offer.extent * (offer.kept <= factor * offer.made)
+    return horizon * (offer.kept <= factor * offer.made)
 
 
 def _stay(core: Core, state: State, outlook: Outlook, settled: bool) -> Outcome:
