@@ -170,7 +170,7 @@ def test_a_bad_file_is_refused_and_nothing_changes(saved, damage, message):
     with pytest.raises(ValueError, match=message):
         controllers[0].load(saved)
     assert state(u) == before
-    assert run(controllers[0], u, 20, 40) == run(controllers[1], twin, 20, 40) != {}
+    assert run(controllers[0], u, 20, STEPS) == run(controllers[1], twin, 20, STEPS) != {}
 
 
 def test_another_mesh_or_problem_is_refused(saved):
