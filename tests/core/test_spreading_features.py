@@ -8,7 +8,7 @@ from mfem_cases import l2
 
 from amr_policy import RefinementController
 from amr_policy._anticipate.expansion import Expansion
-from amr_policy._programs.sim.fields import interpolate, l2_error
+from amr_policy._programs.sim.fields import components, interpolate, l2_error
 from amr_policy._programs.sim.meshes import box
 
 STEPS, DT, BUDGET = 90, 0.004, 900
@@ -32,17 +32,21 @@ def drifting(t):
 
 class Run:
     def __init__(self, scene, **options):
-        self.u, self.scene = l2(box(8)), scene
+        self.u, self.scene = l2(box(8), order=1, components=2), scene
         self.options = {"max_elements": BUDGET, "max_depth": 3, "remesh_cost": 5} | options
         self.amr, self.results, self.errors = RefinementController(self.u, **self.options), [], []
-        self.amr.fit(lambda: interpolate(self.u, scene(0)))
+        self.amr.fit(lambda: self.put(0))
+
+    def put(self, t):
+        """A system of order 1, as in gas dynamics."""
+        interpolate(self.u, lambda x: np.outer(self.scene(t)(x), [1.0, 0.5]))
 
     def until(self, last):
         for step in range(len(self.results), last):
             self.results.append(self.amr.step(step * DT))
-            interpolate(self.u, self.scene((step + 1) * DT))
+            self.put((step + 1) * DT)
             if step % 5 == 4:
-                self.errors.append(l2_error(self.u, self.scene((step + 1) * DT), 2))
+                self.errors.append(l2_error(components(self.u)[0], self.scene((step + 1) * DT), 2))
         return self
 
     @property
@@ -67,7 +71,7 @@ def test_a_feature_that_only_moves_gets_the_whole_budget():
 
 
 def test_a_budget_of_dofs_is_spared_too():
-    run = Run(blast, end=END, max_elements=None, max_dofs=9 * BUDGET).until(STEPS)
+    run = Run(blast, end=END, max_elements=None, max_dofs=8 * BUDGET).until(STEPS)
     assert run.sizes.mean() < 0.9 * run.sizes[-1] <= 0.9 * BUDGET
     assert {result.reason for result in run.results if result} == {"max_dofs"}
 
