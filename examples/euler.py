@@ -67,9 +67,10 @@ def main(paraview: str | None = None) -> tuple[int, float, float]:
         integral.Assemble()
         return integral * density
 
-    # 3. Refine for the density. A remesh resizes the tracked BlockVector and updates its views.
+    # 3. Refine for all three fields, since the shock is weak in the density alone. A remesh
+    #    resizes the tracked BlockVector and updates its views.
     state.Assign(0.0)
-    amr = RefinementController(density, max_elements=3000, max_depth=3)
+    amr = RefinementController([density, momentum, energy], max_elements=3000, max_depth=3)
     amr.track(state, density, momentum, energy)
     amr.track(states)
     amr.fit(lambda: mfem.GridFunction(states, state, 0).ProjectCoefficient(burst))
