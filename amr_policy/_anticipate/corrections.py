@@ -30,7 +30,7 @@ COUNT, EARLIER_COUNT = 18, 9  # a policy of format 2 takes only the first of the
     SOLID,  # the mesh has three dimensions
     SIMPLEX,
     HORIZON,  # the logarithm of how many elements the features cross on one mesh
-    ENDING,  # the share of the time to the run's end that this mesh is for
+    ENDING,  # the squared share of the time to the run's end that this mesh is for
     TURNING,  # how much the features' common velocity has changed since the last remesh
     SLOWNESS,  # against a typical feature: contacts and wakes are slow, and shocks are fast
     BREADTH,  # its slope against its error, which is high where a front has been smeared

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from amr_policy._anticipate import corrections, expansion, forecast
@@ -70,6 +70,10 @@ class Outlook:
         self.now = predict(core, self.snapshot, self._elements, True, adjoint_solved=call == "fit")
         self.focus = Focus.of(self.now.errors, self.snapshot.mesh)
         self.error = self.now.total(core.team)
+
+    @cached_property
+    def coverage(self) -> float:
+        return expansion.coverage(self.focus)
 
     def breaks(self, promise: Promise) -> bool:
         outrun = self.focus.size > OUTRUN * promise.size

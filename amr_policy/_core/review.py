@@ -10,7 +10,7 @@ import numpy as np
 
 from amr_policy._anticipate import forecast
 from amr_policy._anticipate.corrections import Course
-from amr_policy._anticipate.expansion import Expansion, coverage
+from amr_policy._anticipate.expansion import Expansion
 from amr_policy._anticipate.schedule import Action, Schedule, evenly
 from amr_policy._anticipate.watch import Watch
 from amr_policy._core.observe import sample
@@ -136,7 +136,7 @@ def _started(core: Core, state: State, outlook: Outlook, margin: float) -> State
         schedule=state.schedule.started(core.options.interval),
         watch=_new_watch(core, state, outlook),
         heading=None,
-        expansion=Expansion.starting(state.schedule.time, coverage(outlook.focus)),
+        expansion=Expansion.starting(state.schedule.time, outlook.coverage),
     )
 
 
@@ -147,7 +147,7 @@ def _offer(core: Core, state: State, outlook: Outlook, pace: Pace) -> Offer:
     best = forecast.best_horizon(pace.crossing, schedule.step, cost_in_use(core, state))
     span = min(interval or best, 1e300)
     crossed, ending = span / pace.crossing / USUAL_HORIZON, span / max(left, span)
-    known = schedule.time, coverage(outlook.focus), span, left
+    known = schedule.time, outlook.coverage, span, left
     expansion = state.expansion.to_come(*known) if state.expansion else 0.0
     advice = outlook.advice(pace.change, Course(True, crossed, ending, pace.turning, expansion))
     best = min(best * advice.extent, schedule.longest())
@@ -160,7 +160,7 @@ def _renew(
 ) -> Outcome:
     """Remesh, unless that promises less than it costs."""
     schedule, fixed, end = state.schedule, bool(core.options.interval), core.options.end
-    expansion = state.expansion and state.expansion.noted(schedule.time, coverage(outlook.focus))
+    expansion = state.expansion and state.expansion.noted(schedule.time, outlook.coverage)
     state = replace(state, heading=pace.heading, expansion=expansion)
     if trigger != "gain" and (horizon := _respite(core, state, outlook, pace, offer)):
         schedule = schedule.lasting(horizon, pace.crossing, fixed, end)
